@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# The same examples on every run, and no verdict that depends on how busy the machine is.
+settings.register_profile(
+    "torchda",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("torchda")
+
+# The tests' tensors are so small that more threads only add overhead.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def data_file():
+    """A function from the name of a real data file, which the repository lacks, to its path."""
+    folder = ROOT / (os.environ.get("TORCHDA_TEST_DATA") or "../shared/data")
+
+    def find(name):
+        path = (folder / name).resolve()
+        if not path.is_file():
+            reason = f"{path} is absent; set TORCHDA_TEST_DATA to the folder that holds {name}"
+            if os.environ.get("TORCHDA_REQUIRE_DATA") == "1":
+                pytest.fail(reason, pytrace=False)
+            pytest.skip(reason)
+        return path
+
+    return find
