@@ -1,0 +1,44 @@
+"""Ensemble data assimilation in PyTorch, with learned components."""
+
+from torchda import geometry, models
+from torchda.analysis.hybrid import Climatology, Hybrid
+from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
+from torchda.core.assimilate import assimilate, forecast
+from torchda.core.distributions import Ensemble, Gaussian
+from torchda.core.divergence import DivergenceWarning
+from torchda.core.result import Result
+from torchda.core.simulate import simulate
+from torchda.core.state import State, load_state
+from torchda.core.system import StateSpaceModel
+from torchda.methods.ensemble.enkf import EnKF
+from torchda.methods.ensemble.etkf import ETKF
+from torchda.methods.ensemble.letkf import LETKF
+from torchda.methods.gaussian.interpolation import OptimalInterpolation
+from torchda.methods.gaussian.kalman import KalmanFilter
+from torchda.metrics.scores import rmse
+
+__all__ = [
+    "ETKF",
+    "LETKF",
+    "Climatology",
+    "DivergenceWarning",
+    "EnKF",
+    "Ensemble",
+    "GaspariCohn",
+    "Gaussian",
+    "GaussianTaper",
+    "Hybrid",
+    "KalmanFilter",
+    "OptimalInterpolation",
+    "Result",
+    "State",
+    "StateSpaceModel",
+    "StepTaper",
+    "assimilate",
+    "forecast",
+    "geometry",
+    "load_state",
+    "models",
+    "rmse",
+    "simulate",
+]

@@ -1,0 +1,79 @@
+"""Ensembles as a mean and anomalies, and what all ensemble updates share."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.core.random import standard_normal
+from torchda.linalg.basic import diagonal, identity
+from torchda.linalg.ridge import ridge_quadratic
+
+
+class Centered(NamedTuple):
+    mean: Float[Tensor, "*batch 1 D"]
+    anomalies: Float[Tensor, "*batch N D"]
+
+    @property
+    def members(self) -> Float[Tensor, "*batch N D"]:
+        return self.mean + self.anomalies
+
+    @property
+    def root(self) -> Float[Tensor, "*batch N D"]:
+        """The anomalies over √(N−1), so that the covariance is rootᵀ root."""
+        return self.anomalies * (self.anomalies.shape[-2] - 1) ** -0.5
+
+    @property
+    def var(self) -> Float[Tensor, "*batch D"]:
+        return (self.anomalies * self.anomalies).sum(-2) / (self.anomalies.shape[-2] - 1)
+
+
+def center(members: Float[Tensor, "*batch N D"]) -> Centered:
+    mean = members.mean(-2, keepdim=True)
+    return Centered(mean, members - mean)
+
+
+def apply_gains(
+    forecast: Centered,
+    predicted: Float[Tensor, "*batch N Y"],
+    innovation: Float[Tensor, "*batch 1 Y"],
+    gain: Float[Tensor, "*batch Y X"],
+    reduced_gain: Float[Tensor, "*batch Y X"],
+) -> Centered:
+    """The symmetric square-root update in gain form (Bishop, Whitaker & Lei, 2017).
+
+    With C = I + SᵀS, the Kalman gain C⁻¹ SᵀZ moves the mean and the reduced gain
+    (C + C^(1/2))⁻¹ SᵀZ shrinks the anomalies. That is the transform (I + S Sᵀ)^(−1/2), and it
+    still applies when Z holds more rows than the ensemble's own.
+    """
+    return Centered(
+        forecast.mean + innovation @ gain, forecast.anomalies - predicted @ reduced_gain
+    )
+
+
+def rotate(
+    anomalies: Float[Tensor, "*batch N X"], generator: torch.Generator
+) -> Float[Tensor, "*batch N X"]:
+    """Mix the members by a uniformly random rotation that keeps their mean and covariance."""
+    *batch, size, _ = anomalies.shape
+    q, upper = torch.linalg.qr(standard_normal((*batch, size - 1, size - 1), generator, anomalies))
+    haar = q * diagonal(upper).sign().unsqueeze(-2)
+    # The reflection that swaps the first axis with the constant vector: its other rows are an
+    # orthonormal basis of the anomalies' space.
+    eye = identity(size, anomalies)
+    normal = eye[0] - size**-0.5
+    basis = (eye - torch.outer(normal, normal) / (1 - size**-0.5))[1:]
+    return basis.mT @ (haar @ (basis @ anomalies))
+
+
+def normal_log_density(quadratic: Tensor, log_det: Tensor, count: Tensor | int) -> Tensor:
+    return -(quadratic + log_det + count * math.log(2 * math.pi)) / 2
+
+
+def whitened_log_likelihood(
+    s: Float[Tensor, "*batch K Y"], innovation: Float[Tensor, "*batch 1 Y"], count: Tensor | int
+) -> Float[Tensor, "*batch"]:
+    """log N(innovation; 0, I + SᵀS), of `count` observed components."""
+    return normal_log_density(*ridge_quadratic(s, innovation), count)

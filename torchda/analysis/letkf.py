@@ -1,0 +1,124 @@
+"""The local analysis: a gain and a reduced gain for every grid point.
+
+A point with taper ρ and anomalies z sees S diag(√ρ). With G = SᵀS and M = S diag(ρ) Sᵀ, each of
+its gains is
+
+    f(diag(ρ) G) (ρ ∘ Sᵀz)  =  ρ ∘ Sᵀ f(M) z,
+
+where f(λ) is 1 / (1 + λ) for the mean and 1 / (1 + λ + √(1 + λ)) for the anomalies.
+"""
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.linalg.basic import (
+    default_tolerance,
+    identity,
+    largest_finite,
+    safe_sqrt,
+    well_conditioned,
+    widest,
+)
+from torchda.linalg.chebyshev import apply_functions, degree_for, round_bound
+from torchda.linalg.ridge import ridge_solve
+
+Gains = tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]
+
+EXACT_CHUNK = 2**24  # entries of the local matrices that the exact solver holds at a time
+
+
+def _gain(eigenvalue: np.ndarray) -> np.ndarray:
+    return 1 / (1 + eigenvalue)
+
+
+def _reduced_gain(eigenvalue: np.ndarray) -> np.ndarray:
+    return 1 / (1 + eigenvalue + np.sqrt(1 + eigenvalue))
+
+
+def local_gains(
+    s: Float[Tensor, "*batch K Y"],
+    z: Float[Tensor, "*batch K X"],
+    taper: Float[Tensor, "*batch Y X"],
+    tolerance: float | None = None,
+) -> Gains:
+    """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
+    # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
+    traces = (s * s).detach().sum(-2, keepdim=True) @ taper.detach()
+    bound = round_bound(largest_finite(traces))
+    degree = degree_for(bound, tolerance or default_tolerance(s.dtype))
+    # The exact solver costs as much as some tens of terms for each row of its matrices.
+    if degree <= min(max(32 * min(s.shape[-2:]), 128), 2048):
+        if well_conditioned(1 + bound, s.dtype):
+            return chebyshev_gains(s, z, taper, bound, degree)
+        gain, reduced = chebyshev_gains(widest(s), widest(z), widest(taper), bound, degree)
+        return gain.to(s.dtype), reduced.to(s.dtype)
+    return exact_gains(s, z, taper)
+
+
+def chebyshev_gains(
+    s: Float[Tensor, "*batch K Y"],
+    z: Float[Tensor, "*batch K X"],
+    taper: Float[Tensor, "*batch Y X"],
+    bound: float,
+    degree: int,
+) -> Gains:
+    """All points share the matrix products, because only the taper tells them apart."""
+    functions = (_gain, _reduced_gain)
+    rows, observations = s.shape[-2:]
+    st = s.mT.contiguous()
+    if observations < 2 * rows:  # one product of Y × Y beats two of K × Y
+        gram = st @ s
+        gain, reduced = apply_functions(
+            functions, lambda v: taper * (gram @ v), taper * (st @ z), bound, degree
+        )
+        return gain, reduced
+    gain, reduced = apply_functions(functions, lambda v: s @ (taper * (st @ v)), z, bound, degree)
+    return taper * (st @ gain), taper * (st @ reduced)
+
+
+def exact_gains(
+    s: Float[Tensor, "*batch K Y"],
+    z: Float[Tensor, "*batch K X"],
+    taper: Float[Tensor, "*batch Y X"],
+    cov: Float[Tensor, "*batch Y Y"] | None = None,
+) -> Gains:
+    """The gains from one factorisation for each point, however precise the observations are.
+
+    With `cov`, S is not yet whitened, and a point's precision is √ρ R⁻¹ √ρ, where R is the
+    block of `cov` for the observations that reach it.
+    """
+    batch = torch.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
+    taper = taper.expand(*batch, -1, z.shape[-1]).mT
+    count = max(1, int(largest_finite((taper > 0).sum(-1))))
+    per_point = batch.numel() * count * (s.shape[-2] + s.shape[-1])
+    points = max(1, EXACT_CHUNK // per_point)
+    wide = widest(s).expand(*batch, -1, -1), None if cov is None else widest(cov)
+    chunks = zip(widest(z).mT.split(points, -2), widest(taper).split(points, -2), strict=True)
+    gains = torch.cat([_point_gains(*wide, *chunk, count) for chunk in chunks], dim=-3)
+    gain, reduced = gains.to(s.dtype).transpose(-3, -2).unbind(-1)
+    return gain, reduced
+
+
+def _point_gains(
+    s: Float[Tensor, "*batch K Y"],
+    cov: Float[Tensor, "*batch Y Y"] | None,
+    z: Float[Tensor, "*batch P K"],
+    taper: Float[Tensor, "*batch P Y"],
+    count: int,
+) -> Float[Tensor, "*batch P Y 2"]:
+    weights, local = taper.topk(count, dim=-1)
+    local, root = local.unsqueeze(-1), safe_sqrt(weights).unsqueeze(-1)
+    st = root * s.mT.unsqueeze(-3).take_along_dim(local, dim=-2)
+    if cov is not None:
+        rows = cov.expand(*s.shape[:-2], -1, -1).unsqueeze(-3).take_along_dim(local, dim=-2)
+        block = rows.take_along_dim(local.mT, dim=-1)
+        lower = torch.linalg.cholesky_ex(
+            block.where((root > 0) & (root.mT > 0), identity(count, s))
+        ).L
+        st = torch.linalg.solve_triangular(lower, st, upper=False)
+    gains = torch.cat(ridge_solve(st.mT, z.unsqueeze(-1)), dim=-1)
+    if cov is not None:
+        gains = torch.linalg.solve_triangular(lower.mT, gains, upper=True)
+    return gains.new_zeros(*taper.shape, 2).scatter(-2, local.expand_as(gains), root * gains)

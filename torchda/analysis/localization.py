@@ -1,0 +1,128 @@
+"""Tapers: weights that fall with the distance between an observation and a variable."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchda.core.calling import Call
+from torchda.core.problem import Problem
+from torchda.core.values import (
+    Value,
+    cast,
+    current,
+    require,
+    require_components,
+    require_non_negative,
+    store,
+)
+
+Localization = Callable[..., Tensor]
+
+
+def gaspari_cohn(r: Tensor) -> Tensor:
+    """The fifth-order function of Gaspari & Cohn (1999, eq. 4.10), at distance / half-width."""
+    near, far = r.clamp(max=1), r.clamp(1, 2)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    # In this factored form the outer piece cannot round to a negative weight.
+    outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
+    return torch.where(r < 1, inner, outer)
+
+
+class _Taper(nn.Module):
+    """A shape with one length: a scalar, a grid (G, 1), or one for each variable (X,)."""
+
+    def __init__(self, name: str, length: Value) -> None:
+        super().__init__()
+        self._name = name
+        store(self, name, length)
+        self._check()
+
+    def _check(self) -> None:
+        length = current(getattr(self, self._name))
+        require(self._name, length > 0, length, "positive")
+
+    def _scaled(self, distance: Float[Tensor, "Y X"]) -> Float[Tensor, "*batch Y X"]:
+        self._check()
+        length = cast(getattr(self, self._name), distance)
+        if length.ndim == 0:
+            return distance / length
+        require_components(self._name, length, distance.shape[-1] if distance.ndim else 1)
+        return distance / (length.unsqueeze(-2) if distance.ndim > 1 else length)
+
+    @property
+    def _per_variable(self) -> bool:
+        return current(getattr(self, self._name)).shape[-1:] not in ((), (1,))
+
+
+class GaspariCohn(_Taper):
+    """The usual bell-shaped taper. It is 5/24 at the half-width, and zero from twice that."""
+
+    def __init__(self, half_width: Value) -> None:
+        super().__init__("half_width", half_width)
+
+    def forward(self, distance: Tensor) -> Tensor:
+        return gaspari_cohn(self._scaled(distance))
+
+
+class GaussianTaper(_Taper):
+    """exp(−distance² / (2 std²)), and zero beyond four times `std`."""
+
+    def __init__(self, std: Value) -> None:
+        super().__init__("std", std)
+
+    def forward(self, distance: Tensor) -> Tensor:
+        r = self._scaled(distance)
+        return torch.exp(-r.square() / 2) * (r <= 4)
+
+
+class StepTaper(_Taper):
+    """One up to and including `radius`, and zero beyond. Its gradient in `radius` is zero."""
+
+    def __init__(self, radius: Value) -> None:
+        super().__init__("radius", radius)
+
+    def forward(self, distance: Tensor) -> Tensor:
+        # `ceil` keeps the radius in the graph, so that `backward` works as for any other taper.
+        return (2 - self._scaled(distance).ceil()).clamp(0, 1)
+
+
+def check_localization(localization: object) -> None:
+    if localization is not None and (not callable(localization) or isinstance(localization, type)):
+        raise ValueError(
+            "localization must be a taper such as GaspariCohn(half_width), or None; "
+            f"got {localization!r}."
+        )
+
+
+def taper_weights(
+    localization: Localization, problem: Problem, between_observations: bool = False
+) -> Float[Tensor, "*batch Y X"]:
+    """The weight of each observation at each variable, or at each other observation."""
+    geometry = problem.geometry
+    if geometry is None:
+        raise ValueError(
+            "Localization needs a geometry, and this system has none. Give StateSpaceModel "
+            "geometry=geometry.Euclidean(…) or geometry.Sphere(…), or use no localization."
+        )
+    if between_observations and getattr(localization, "_per_variable", False):
+        raise ValueError(
+            "A taper with one length for each variable cannot weight pairs of observations, as "
+            "the EnKF must. Give it a scalar or a grid of shape (G, 1), or use the LETKF."
+        )
+    offset = geometry.offsets(
+        geometry.obs, geometry.obs if between_observations else geometry.state
+    )
+    distance = torch.linalg.vector_norm(offset, dim=-1).to(problem.like)
+    weights = Call("localization", localization, ("offset",))(
+        distance, offset=offset.to(problem.like)
+    )
+    if weights.shape[-2:] != distance.shape:
+        raise ValueError(
+            f"localization returned shape {tuple(weights.shape)}; "
+            f"expected (*batch, {distance.shape[0]}, {distance.shape[1]})."
+        )
+    require_non_negative("A localization weight", weights)
+    problem.admit("localization", weights.shape[:-2])
+    return weights.to(problem.like)

@@ -1,0 +1,1 @@
+"""The problem, the interface of a method, and the one loop over time."""

@@ -1,0 +1,160 @@
+"""The one loop over time."""
+
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchda.core import arguments, divergence
+from torchda.core.cycle import Cycle
+from torchda.core.method import Estimate, Method
+from torchda.core.problem import Problem
+from torchda.core.random import derive_seed, generator_for, resolve_seed
+from torchda.core.result import Result
+from torchda.core.state import State, fill, fill_belief
+from torchda.core.system import StateSpaceModel
+from torchda.core.timeline import Timeline
+from torchda.core.values import require_count
+
+ADVICE = "Try less inflation, more members, tighter localization or a shorter model step."
+
+
+def assimilate(
+    method: Method,
+    system: StateSpaceModel,
+    y: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    state: State | None = None,
+    record: Collection[str] = (),
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run a method over observations.
+
+    Args:
+        y: Observations, (*batch, T, Y). NaN means "not observed". The run takes their dtype
+            and device.
+        times: The time of each row, (T,) or (*batch, T).
+        inputs: (*batch, T, U), for the models that name `u`.
+        state: Continue from here, with a forecast before the first row. Without it, the prior
+            is the state at the first row.
+        record: Any of "log_likelihood", "ensemble" and "cov".
+        seed: Fixes the run. A continued run keeps its seed unless it is given another.
+        progress: Show a bar once a run has lasted two seconds. By default, only on a terminal.
+    """
+    arguments.check_roles(method, system, state)
+    y = arguments.observations(y, system)
+    problem = _problem(system, y.shape[-2], times, inputs, state, y.new_empty(0), y.shape[-1])
+    arguments.check_observations(y, problem)
+    return _run(method, problem, y, state, record, seed, progress)
+
+
+def forecast(
+    method: Method,
+    system: StateSpaceModel,
+    state: State,
+    steps: int,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    record: Collection[str] = (),
+    seed: int | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run `steps` rows ahead of a state, with no observations. The options are `assimilate`'s."""
+    if state is None:
+        raise ValueError("forecast needs a state to start from, such as result.state.")
+    arguments.check_roles(method, system, state)
+    steps, like = require_count("steps", steps, 1), state.belief[0].new_empty(0)
+    if system._like().device.type != "cpu":  # a state is loaded on the CPU
+        like = like.to(system._like().device)
+    problem = _problem(system, steps, times, inputs, state, like, state.belief[0].shape[-1])
+    y = like.new_full((steps, problem.obs_dim), torch.nan)
+    return _run(method, problem, y, state, record, seed, progress)
+
+
+def _problem(
+    system: StateSpaceModel,
+    rows: int,
+    times: Any,
+    inputs: Any,
+    state: State | None,
+    like: Tensor,
+    dim_hint: int,
+) -> Problem:
+    start = None if state is None else state.time
+    return Problem(
+        system, Timeline(rows, times, inputs, start, system.dynamics, like), like, dim_hint
+    )
+
+
+def _run(
+    method: Method,
+    problem: Problem,
+    y: Tensor,
+    state: State | None,
+    record: Collection[str],
+    seed: int | None,
+    progress: bool | None,
+) -> Result:
+    record = arguments.records(record, method)
+    constants = method.prepare(problem)
+    seed = state.seed if seed is None and state is not None else resolve_seed(seed)
+    if state is None:
+        belief = method.start(problem, generator_for(derive_seed(seed, "prior"), 0, y.device))
+        done, diverged = 0, torch.full(problem.batch, -1, device=y.device)
+    else:
+        belief, diverged = arguments.continued(state, method, problem)
+        done = state.cycle
+    aside = diverged >= 0 if state is not None and (diverged >= 0).any() else None
+
+    # Zero the gaps before any arithmetic: masking afterwards would leave NaN in the gradient.
+    present = ~y.isnan()
+    values, by_row = y.where(present, 0).unbind(-2), present.movedim(-2, 0).flatten(1)
+    complete, observed = by_row.all(1).tolist(), by_row.any(1).tolist()
+
+    stream, estimates = derive_seed(seed, "cycles"), []
+    hidden = None if progress is None else not progress
+    for row in tqdm(range(len(values)), unit="cycle", delay=2, leave=False, disable=hidden):
+        gaps = None if complete[row] else present[..., row, :]
+        while True:
+            cycle = Cycle(
+                problem, row, values[row], gaps, not observed[row], (stream, done + row), aside
+            )
+            start = belief if aside is None else fill_belief(belief, aside, 0)
+            following, estimate = method.step(start, cycle, constants, record)
+            failed = divergence.newly_diverged(estimate, diverged)
+            if failed is None:
+                break
+            # Repeat the cycle without them, so that their NaN is in no gradient.
+            diverged = diverged.masked_fill(failed, done + row)
+            aside = diverged >= 0
+        belief = following
+        estimates.append(estimate)
+
+    fields = _collect(estimates, problem.batch)
+    if aside is not None:
+        divergence.report(diverged, ADVICE)
+        cycles = torch.arange(done, done + len(values), device=y.device)
+        lost = aside.unsqueeze(-1) & (cycles >= diverged.unsqueeze(-1))
+        fields = {name: fill(x, lost, torch.nan) for name, x in fields.items()}
+        belief = fill_belief(belief, aside, torch.nan)
+    if "log_likelihood" in fields:
+        fields["log_likelihood"] = fields["log_likelihood"].sum(-1)
+    times = problem.timeline.times
+    state = State(belief, times[..., -1].clone(), done + len(values), seed, diverged)
+    return Result(**fields, state=state, times=times, diverged=diverged)
+
+
+def _collect(estimates: list[Estimate], batch: tuple[int, ...]) -> dict[str, Tensor]:
+    """Stack each recorded field on a time axis that follows the batch axes."""
+    axes = {"mean": 1, "var": 1, "log_likelihood": 0, "ensemble": 2, "cov": 2}
+    return {
+        name: torch.stack([x.expand(batch + (-1,) * axes[name]) for x in series], len(batch))
+        for name, series in zip(Estimate._fields, zip(*estimates, strict=True), strict=True)
+        if series[0] is not None
+    }

@@ -1,0 +1,100 @@
+"""One row of a run, as a method sees it."""
+
+from functools import cached_property
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchda.core.noise import Noise
+from torchda.core.problem import Operator, Problem
+from torchda.core.random import generator_for
+
+
+class Cycle:
+    """The models, noises and observation of one row, with gaps already dealt with.
+
+    At a gap, `y` and the predictions are zero and the noise is independent with unit variance,
+    so a method that ignores gaps solves the problem with those components deleted.
+
+    Attributes:
+        first: No forecast comes before this row.
+        blank: No experiment observes anything.
+        present: Which components are observed, or None if all are.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        row: int,
+        y: Float[Tensor, "*batch Y"],
+        present: Bool[Tensor, "*batch Y"] | None,
+        blank: bool,
+        stream: tuple[int, int],
+        diverged: Bool[Tensor, "*batch"] | None,
+    ) -> None:
+        self.problem, self.blank = problem, blank
+        self.first = row == 0 and not problem.timeline.continued
+        self._context = problem.timeline.context(row)
+        self._y, self._stream, self._diverged = y, stream, diverged
+        if diverged is not None:
+            alive = ~diverged.unsqueeze(-1).expand(*problem.batch, problem.obs_dim)
+            present = alive if present is None else present & alive
+        self.present = present
+
+    @cached_property
+    def generator(self) -> torch.Generator:
+        return generator_for(*self._stream, self.problem.like.device)
+
+    @cached_property
+    def process_noise(self) -> Noise | None:
+        noise = self.problem.process_noise
+        return None if noise is None else noise(self._context)
+
+    @cached_property
+    def obs_noise(self) -> Noise:
+        noise = self.problem.obs_noise(self._context)
+        return noise if self.present is None else noise.restrict(self.present)
+
+    @cached_property
+    def y(self) -> Float[Tensor, "*batch 1 Y"]:
+        """The observation, less the mean of its noise."""
+        return self.mask((self._y - self.obs_noise.mean).unsqueeze(-2))
+
+    @property
+    def count(self) -> Tensor | int:
+        """The number of observed components."""
+        if self.present is None:
+            return self.problem.obs_dim
+        return self.present.sum(-1, dtype=self.problem.like.dtype)
+
+    def mask(self, rows: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N Y"]:
+        return rows if self.present is None else rows.where(self.present.unsqueeze(-2), 0)
+
+    def advance(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        """The dynamics, without noise."""
+        return self._apply(self.problem.dynamics, rows)
+
+    def observe(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N Y"]:
+        """The observation operator, without noise."""
+        return self.mask(self._apply(self.problem.observation, rows))
+
+    def forecast(self, members: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        """Members at this row, from members at the row before."""
+        if self.first:
+            return members
+        members = self.advance(members)
+        if self.process_noise is None:
+            return members
+        return members + self.process_noise.sample(members.shape[:-1], self.generator)
+
+    def _apply(self, operator: Operator, rows: Tensor) -> Tensor:
+        if self._diverged is None:
+            return operator(rows, self._context)
+        # A diverged experiment borrows a living one's rows. Anything that overflowed in the
+        # model would reach the parameters that they share, as NaN in the gradient.
+        rows = rows.expand(*self.problem.batch, -1, -1)
+        living = self._diverged.flatten().int().argmin(0, keepdim=True)
+        borrowed = rows.detach().reshape(-1, *rows.shape[-2:]).index_select(0, living)[0]
+        aside = self._diverged[..., None, None]
+        return operator(borrowed.where(aside, rows), self._context).masked_fill(aside, 0)

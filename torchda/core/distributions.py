@@ -1,0 +1,164 @@
+"""Priors and noises, as users state them."""
+
+import torch
+from torch import Tensor, nn
+
+from torchda.core.noise import Correlated, Independent, Noise
+from torchda.core.values import (
+    Value,
+    broadcast_batches,
+    cast,
+    current,
+    require,
+    require_components,
+    require_non_negative,
+    store,
+)
+from torchda.linalg.basic import diagonal, safe_sqrt, widest
+from torchda.linalg.roots import semidefinite_root, to_correlation
+
+
+class Gaussian(nn.Module):
+    """A normal distribution, with exactly one of four descriptions of its spread.
+
+    Args:
+        mean: A scalar or (*batch, D).
+        std, var: A scalar or (*batch, D), for independent components.
+        cov: A positive semi-definite (*batch, D, D).
+        factor: (*batch, rank, D), with cov = factorᵀ factor.
+
+    A scalar takes its size and dtype from each use.
+    """
+
+    mean: Value
+    std: Value | None
+    var: Value | None
+    cov: Value | None
+    factor: Value | None
+
+    def __init__(
+        self,
+        mean: Value = 0.0,
+        *,
+        std: Value | None = None,
+        var: Value | None = None,
+        cov: Value | None = None,
+        factor: Value | None = None,
+    ) -> None:
+        super().__init__()
+        spreads = {"std": std, "var": var, "cov": cov, "factor": factor}
+        given = [name for name, value in spreads.items() if value is not None]
+        if len(given) != 1:
+            raise ValueError(
+                "Gaussian takes exactly one of std=, var=, cov= and factor=; "
+                f"got {' and '.join(given) or 'none'}."
+            )
+        self._form = given[0]
+        for name, value in {"mean": mean, **spreads}.items():
+            store(self, name, value)
+        self._check("Gaussian")
+
+    @property
+    def dim(self) -> int | None:
+        """The number of components, or None if it is taken from each use."""
+        mean, spread = current(self.mean), self._spread()
+        if self._form in ("cov", "factor"):
+            return spread.shape[-1]
+        return next((x.shape[-1] for x in (mean, spread) if x.ndim and x.shape[-1] != 1), None)
+
+    def factored(self, role: str, dim: int, like: Tensor) -> Noise:
+        """This distribution with `dim` components, in the dtype and on the device of `like`."""
+        self._check(role)  # an optimiser may have moved the values since they were given
+        if self.dim not in (None, dim):
+            raise ValueError(
+                f"{role} has {self.dim} components, but {dim} are expected: its mean has shape "
+                f"{tuple(current(self.mean).shape)} and its {self._form} "
+                f"{tuple(self._spread().shape)}, where the last axis should be {dim}."
+            )
+
+        def per_component(value: Tensor) -> Tensor:
+            return value.to(like).expand(*value.shape[:-1], dim)
+
+        mean, spread = per_component(cast(self.mean, like)), self._spread()
+        match self._form:
+            case "std":
+                return Independent(mean, per_component(spread))
+            case "var":
+                return Independent(mean, per_component(safe_sqrt(widest(spread))))
+            case "cov":
+                return Correlated(mean, semidefinite_root(widest(spread)).to(like))
+        return Correlated(mean, spread.to(like))
+
+    def _spread(self) -> Tensor:
+        return current(getattr(self, self._form))
+
+    def _check(self, role: str) -> None:
+        mean, spread, name = current(self.mean), self._spread(), f"{role}'s {self._form}"
+        require(f"{role}'s mean", mean.isfinite(), mean, "finite")
+        require(name, spread.isfinite(), spread, "finite")
+        axes = 1 if self._form in ("std", "var") else 2
+        if axes == 1:
+            kind = "variance" if self._form == "var" else "standard deviation"
+            require_non_negative(f"{name}, a {kind},", spread)
+        elif spread.ndim < 2 or (self._form == "cov" and spread.shape[-2] != spread.shape[-1]):
+            rows = "D" if self._form == "cov" else "rank"
+            raise ValueError(
+                f"{name} has shape {tuple(spread.shape)}; expected (*batch, {rows}, D). "
+                "For independent components use var=."
+            )
+        elif self._form == "cov":
+            _check_covariance(name, spread.detach())
+        if spread.ndim and (axes == 2 or spread.shape[-1] != 1):
+            require_components(f"{role}'s mean", mean, spread.shape[-1])
+        broadcast_batches({f"{role}'s mean": mean.shape[:-1], name: spread.shape[:-axes]})
+
+
+def _check_covariance(name: str, cov: Tensor) -> None:
+    """Judge the correlations, so that the verdict does not depend on any variable's units."""
+    require_non_negative(f"{name} is not positive semi-definite: each variance", diagonal(cov))
+    correlation, std = to_correlation(widest(cov))
+    # Values that were once held in float32 keep that rounding when they are converted.
+    rounding = 16 * torch.finfo(torch.float32).eps
+    if ((correlation - correlation.mT).abs() > rounding * cov.shape[-1]).any():
+        raise ValueError(f"{name} is not symmetric, so it is not a positive semi-definite matrix.")
+    if ((std == 0).unsqueeze(-1) & (cov != 0)).any():
+        raise ValueError(
+            f"{name} is not positive semi-definite: a component without variance has a covariance."
+        )
+    values = torch.linalg.eigvalsh(correlation)
+    if (values[..., 0] < -rounding * values[..., -1]).any():
+        raise ValueError(
+            f"{name} is not positive semi-definite: its correlation matrix has the eigenvalue "
+            f"{values.min().item():.3g}. Correct it, or give factor= instead."
+        )
+
+
+class Ensemble(nn.Module):
+    """A prior given as members, (*batch, N, X).
+
+    An ensemble method of size N starts from exactly these. Gaussian methods start from their
+    mean and covariance.
+    """
+
+    members: Value
+
+    def __init__(self, members: Value) -> None:
+        super().__init__()
+        store(self, "members", members)
+        values = current(self.members)
+        if values.ndim < 2 or values.shape[-2] < 2:
+            raise ValueError(
+                f"Ensemble's members have shape {tuple(values.shape)}; expected (*batch, N, X) "
+                "with at least 2 members."
+            )
+        require("Ensemble's members", values.isfinite(), values, "finite")
+
+    @property
+    def dim(self) -> int:
+        return current(self.members).shape[-1]
+
+    def factored(self, role: str, dim: int, like: Tensor) -> Noise:
+        """The Gaussian with the members' mean and covariance."""
+        members = cast(self.members, like)
+        mean = members.mean(-2)
+        return Correlated(mean, (members - mean.unsqueeze(-2)) / (members.shape[-2] - 1) ** 0.5)

@@ -1,0 +1,140 @@
+"""Where the variables and the observations are."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from torchda.core import neighbours
+from torchda.core.values import Value, require, to_tensor
+from torchda.linalg.basic import widest
+
+EARTH_RADIUS_KM = 6371.0
+
+
+class Geometry(nn.Module, ABC):
+    """The places of the X state variables, (X, d), and of the Y observations, (Y, d)."""
+
+    state: Tensor
+    obs: Tensor
+
+    def __init__(self, state: Value, obs: Value) -> None:
+        super().__init__()
+        for name, value in {"state": state, "obs": obs}.items():
+            places = to_tensor(name, value)
+            if places.ndim not in (1, 2) or not places.numel():
+                raise ValueError(
+                    f"The geometry's {name} coordinates have shape {tuple(places.shape)}; "
+                    "expected (points, d), or (points,) on a line or ring."
+                )
+            require(f"The geometry's {name} coordinates", places.isfinite(), places, "finite")
+            self.register_buffer(name, places.reshape(len(places), -1))
+        if self.state.shape[1] != self.obs.shape[1]:
+            raise ValueError(
+                f"The geometry's coordinates have shapes {tuple(self.state.shape)} and "
+                f"{tuple(self.obs.shape)}; expected (X, d) and (Y, d) with the same d."
+            )
+        self._searches: dict[Any, np.ndarray] = {}
+
+    @abstractmethod
+    def offsets(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B d"]:
+        """The shortest way from each place of b to each place of a. Its length is the distance."""
+
+    def distances(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B"]:
+        return torch.linalg.vector_norm(self.offsets(a, b), dim=-1)
+
+    @abstractmethod
+    def periods(self) -> list[float]:
+        """The period of each coordinate, infinite where it has none."""
+
+    def stencil(self, radius: int) -> Int[Tensor, "X size"]:
+        """Each variable's own index, then its neighbours' up to `radius` along each axis."""
+        if radius not in self._searches:
+            self._searches[radius] = neighbours.stencil(_array(self.state), self.periods(), radius)
+        return torch.as_tensor(self._searches[radius], device=self.state.device)
+
+    def nearest_variable(self) -> Int[Tensor, " Y"]:
+        """The index of the variable that is nearest to each observation."""
+        if "obs" not in self._searches:
+            places = _array(self.state), _array(self.obs)
+            self._searches["obs"] = neighbours.nearest(*places, self.periods())
+        return torch.as_tensor(self._searches["obs"], device=self.state.device)
+
+
+def _array(places: Tensor) -> np.ndarray:
+    return places.detach().cpu().double().numpy()
+
+
+class Euclidean(Geometry):
+    """A line, ring, plane, torus or any other flat space.
+
+    Args:
+        state, obs: Coordinates, (X, d) and (Y, d).
+        period: One period for all axes, or one for each with None where an axis has none.
+    """
+
+    def __init__(
+        self,
+        state: Value,
+        obs: Value,
+        period: float | Sequence[float | None] | Tensor | None = None,
+    ) -> None:
+        super().__init__(state, obs)
+        axes = self.state.shape[1]
+        given: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
+        each = list(given) if isinstance(given, Sequence) else [given] * axes
+        if len(each) != axes or not all(p is None or p > 0 for p in each):
+            raise ValueError(
+                f"period must be one positive number, or {axes} of them (None for an axis that "
+                f"does not wrap); got {period!r}."
+            )
+        self.period = [None if p is None else float(p) for p in each]
+
+    def periods(self) -> list[float]:
+        return [p or math.inf for p in self.period]
+
+    def offsets(self, a: Tensor, b: Tensor) -> Tensor:
+        straight = (widest(a).unsqueeze(1) - widest(b)).unbind(-1)
+        wrapped = [
+            x if math.isinf(p) else (x + p / 2) % p - p / 2
+            for x, p in zip(straight, self.periods(), strict=True)
+        ]
+        return torch.stack(wrapped, dim=-1)
+
+
+class Sphere(Geometry):
+    """The Earth: (latitude, longitude) in degrees, distances in km, offsets (north, east)."""
+
+    def __init__(self, state: Value, obs: Value) -> None:
+        super().__init__(state, obs)
+        if self.state.shape[1] != 2:
+            raise ValueError(
+                f"Sphere's coordinates have shape {tuple(self.state.shape)}; "
+                "expected (points, 2), as (latitude, longitude) in degrees."
+            )
+        for latitude in (self.state[:, 0], self.obs[:, 0]):
+            require("Latitude, the first column,", latitude.abs() <= 90, latitude, "within ±90°")
+
+    def periods(self) -> list[float]:
+        return [math.inf, 360.0]
+
+    def offsets(self, a: Tensor, b: Tensor) -> Tensor:
+        lat_a, lon_a = widest(a).deg2rad().unsqueeze(1).unbind(-1)
+        lat_b, lon_b = widest(b).deg2rad().unbind(-1)
+        # The unit vector of a, in the local frame at b.
+        meridional = lat_a.cos() * (lon_a - lon_b).cos()
+        east = lat_a.cos() * (lon_a - lon_b).sin()
+        north = lat_b.cos() * lat_a.sin() - lat_b.sin() * meridional
+        up = lat_b.sin() * lat_a.sin() + lat_b.cos() * meridional
+        level = torch.stack([north, east], dim=-1)
+        length = torch.linalg.vector_norm(level, dim=-1, keepdim=True)
+        # The place itself and its antipode have no bearing, and count as due north.
+        bearing = torch.where(
+            length > 0, level / length.masked_fill(length == 0, 1), level.new_tensor([1.0, 0.0])
+        )
+        return EARTH_RADIUS_KM * torch.atan2(length, up.unsqueeze(-1)) * bearing

@@ -1,0 +1,51 @@
+"""What the loop over time asks of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchda.core.cycle import Cycle
+from torchda.core.problem import Problem
+
+
+class Estimate(NamedTuple):
+    """One cycle's diagnostics. The optional ones are computed only when they are recorded."""
+
+    mean: Float[Tensor, "*batch X"]
+    var: Float[Tensor, "*batch X"]
+    log_likelihood: Float[Tensor, "*batch"] | None = None
+    ensemble: Float[Tensor, "*batch N X"] | None = None
+    cov: Float[Tensor, "*batch X X"] | None = None
+
+
+class Method(nn.Module, ABC):
+    """A method makes a first belief, and turns a belief and one row into the next belief.
+
+    A belief is a named tuple of tensors, each of which leads with the run's batch axes (of
+    size 1 where the experiments agree). A method never sees the truth and never loops over time.
+    """
+
+    belief_type: ClassVar[type]
+    recordable: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def prepare(self, problem: Problem) -> Any:
+        """Check the problem, admit the parameters' batch axes, and return the run's constants."""
+
+    @abstractmethod
+    def start(self, problem: Problem, generator: torch.Generator) -> Any:
+        """The belief at the first row, before its observation."""
+
+    @abstractmethod
+    def check(self, belief: Any, problem: Problem) -> None:
+        """Raise unless a belief from an earlier run has the sizes of this one."""
+
+    @abstractmethod
+    def step(
+        self, belief: Any, cycle: Cycle, constants: Any, record: Collection[str]
+    ) -> tuple[Any, Estimate]:
+        """Forecast to the cycle's row, and assimilate its observation."""

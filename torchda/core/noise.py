@@ -1,0 +1,127 @@
+"""Gaussians of a known size, factored for use.
+
+These objects live for one run at most, so a cached factor never outlives an optimiser step.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchda.core.random import standard_normal
+from torchda.linalg.basic import diagonal, stack_rows
+from torchda.linalg.roots import relative_pivots
+
+
+class Noise(ABC):
+    mean: Float[Tensor, "*batch D"]
+    root: Float[Tensor, "*batch K D"]  # cov = rootᵀ root
+    batch: tuple[int, ...]
+
+    @property
+    def cov(self) -> Float[Tensor, "*batch D D"]:
+        return self.root.mT @ self.root
+
+    @property
+    @abstractmethod
+    def singular(self) -> bool:
+        """Whether some combination of the components has no variance."""
+
+    @property
+    @abstractmethod
+    def std(self) -> Float[Tensor, "*batch D"]: ...
+
+    @abstractmethod
+    def log_det(self) -> Float[Tensor, "*batch"]: ...
+
+    @abstractmethod
+    def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """Zero-mean draws, (*shape, D), where `shape` is (*batch, N)."""
+
+    @abstractmethod
+    def whiten(self, rows: Float[Tensor, "*batch K D"]) -> Float[Tensor, "*batch K D"]:
+        """Transform rows so that this noise becomes N(0, I)."""
+
+    @abstractmethod
+    def restrict(self, present: Bool[Tensor, "*batch D"]) -> "Noise":
+        """Make each absent component an independent one of unit variance.
+
+        Where predictions and observations are zero there too, an analysis equals the one with
+        those components deleted, and every experiment of a batch keeps the same shape.
+        """
+
+    def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return self.mean.unsqueeze(-2) + self.perturbations(shape, generator)
+
+
+class Independent(Noise):
+    """A diagonal covariance. No D × D matrix exists unless `root` or `cov` is asked for."""
+
+    def __init__(self, mean: Tensor, std: Float[Tensor, "*batch D"], regular: bool = False) -> None:
+        self.mean, self._std, self._regular = mean, std, regular
+        self.batch = tuple(std.shape[:-1])
+
+    @property
+    def std(self) -> Tensor:
+        return self._std
+
+    @cached_property
+    def root(self) -> Tensor:  # type: ignore[override]
+        return torch.diag_embed(self.std)
+
+    @cached_property
+    def singular(self) -> bool:
+        return not self._regular and bool((self.std == 0).any())
+
+    def log_det(self) -> Tensor:
+        return 2 * self.std.log().sum(-1)
+
+    def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        draws = standard_normal((*shape, self.std.shape[-1]), generator, self.std)
+        return draws * self.std.unsqueeze(-2)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return rows / self.std.unsqueeze(-2)
+
+    def restrict(self, present: Tensor) -> "Independent":
+        return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)
+
+
+class Correlated(Noise):
+    """A full or low-rank covariance."""
+
+    def __init__(self, mean: Tensor, root: Tensor, regular: bool = False) -> None:
+        self.mean, self.root, self._regular = mean, root, regular
+        self.batch = tuple(root.shape[:-2])
+
+    @property
+    def std(self) -> Tensor:
+        return torch.linalg.vector_norm(self.root, dim=-2)
+
+    @cached_property
+    def _cholesky(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(self.cov, upper=True)
+
+    @cached_property
+    def singular(self) -> bool:
+        if self._regular:
+            return False
+        upper, failed = self._cholesky
+        rounding = 8 * torch.finfo(upper.dtype).eps
+        return bool(failed.any() | (relative_pivots(upper).square() < rounding).any())
+
+    def log_det(self) -> Tensor:
+        return 2 * diagonal(self._cholesky[0]).log().sum(-1)
+
+    def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return standard_normal((*shape, self.root.shape[-2]), generator, self.root) @ self.root
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._cholesky[0], rows, upper=True, left=False)
+
+    def restrict(self, present: Tensor) -> "Correlated":
+        absent = torch.diag_embed((~present).to(self.root.dtype))
+        root = stack_rows(self.root * present.unsqueeze(-2), absent)
+        return Correlated(self.mean, root, regular=not self.singular)

@@ -1,0 +1,65 @@
+"""Twin experiments: a truth and its observations, drawn from the system itself."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.core import arguments, divergence
+from torchda.core.distributions import Ensemble
+from torchda.core.problem import Problem
+from torchda.core.random import derive_seed, generator_for, resolve_seed
+from torchda.core.system import StateSpaceModel
+from torchda.core.timeline import Timeline
+from torchda.core.values import cast, require_count
+
+
+def simulate(
+    system: StateSpaceModel,
+    steps: int,
+    batch: Sequence[int] | int = (),
+    seed: int | None = None,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+) -> tuple[Float[Tensor, "*batch T X"], Float[Tensor, "*batch T Y"]]:
+    """Draw `(truth, y)` for `steps` rows, in the dtype and on the device of the prior.
+
+    The first row of the truth is a draw from the prior; from an `Ensemble`, one of its members.
+    `batch` broadcasts with the batch axes of the system's parameters.
+    """
+    arguments.check_system(system)
+    steps, like = require_count("steps", steps, 1), system._like()
+    timeline = Timeline(steps, times, inputs, None, system.dynamics, like)
+    problem = Problem(system, timeline, like, getattr(system.obs_noise, "dim", None))
+    sizes = batch if isinstance(batch, Sequence) else (batch,)
+    problem.admit("batch", [require_count("Each size in batch", size, 1) for size in sizes])
+    generator = generator_for(derive_seed(resolve_seed(seed), "truth"), 0, like.device)
+
+    one = (*problem.batch, 1)
+    x, states, observations = _first_truth(problem, generator), [], []
+    for row in range(steps):
+        context = timeline.context(row)
+        if row:
+            x = problem.dynamics(x, context)
+            if problem.process_noise is not None:
+                x = x + problem.process_noise(context).sample(one, generator)
+        states.append(x)
+        noise = problem.obs_noise(context).sample(one, generator)
+        observations.append(problem.observation(x, context) + noise)
+    truth, y = torch.cat(states, dim=-2), torch.cat(observations, dim=-2)
+    failures = divergence.first_failure(torch.cat([truth, y], dim=-1))
+    divergence.report(failures, "Try a shorter model step, or a prior nearer the attractor.")
+    return truth, y
+
+
+def _first_truth(problem: Problem, generator: torch.Generator) -> Float[Tensor, "*batch 1 X"]:
+    if not isinstance(problem.system.prior, Ensemble):
+        return problem.initial_members(1, generator)
+    members = cast(problem.system.prior.members, problem.like).expand(*problem.batch, -1, -1)
+    chosen = torch.randint(
+        members.shape[-2], (*problem.batch, 1, 1), generator=generator, device=members.device
+    )
+    return members.take_along_dim(chosen, dim=-2)

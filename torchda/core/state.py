@@ -1,0 +1,88 @@
+"""What a run needs in order to continue, and how that is saved."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchda.core import storage
+
+FORMAT_VERSION = 1
+
+
+class EnsembleBelief(NamedTuple):
+    ensemble: Float[Tensor, "*batch N X"]
+
+
+class GaussianBelief(NamedTuple):
+    mean: Float[Tensor, "*batch X"]
+    root: Float[Tensor, "*batch K X"]  # cov = rootᵀ root
+
+
+# The keys and the field names are part of the file format.
+BELIEFS: dict[str, Any] = {"ensemble": EnsembleBelief, "gaussian": GaussianBelief}
+
+
+def map_belief(function: Callable[[Tensor], Tensor], belief: Any) -> Any:
+    return type(belief)(*map(function, belief))
+
+
+def fill_belief(belief: Any, where: Bool[Tensor, "*batch"], value: float) -> Any:
+    """Overwrite some experiments of a belief."""
+    return map_belief(lambda x: fill(x, where, value), belief)
+
+
+def fill(x: Tensor, where: Bool[Tensor, "*batch"], value: float) -> Tensor:
+    """`torch.where` with a mask on the leading axes."""
+    return torch.where(where.reshape(where.shape + (1,) * (x.ndim - where.ndim)), value, x)
+
+
+class State(NamedTuple):
+    """A run after its last row. Pass it to `assimilate` or `forecast` to continue.
+
+    Attributes:
+        belief: The method's tensors: `.ensemble`, or `.mean` and `.root`.
+        time: The time of the last row, in float64 on the CPU.
+        cycle: The number of rows so far.
+        seed: The seed of the run.
+        diverged: For each experiment, −1 or the cycle in which it diverged.
+    """
+
+    belief: Any
+    time: Tensor
+    cycle: int
+    seed: int
+    diverged: Int[Tensor, "*batch"]
+
+    def detach(self) -> "State":
+        """The same state, cut off from the gradients of the cycles before it."""
+        return self._replace(belief=map_belief(Tensor.detach, self.belief), time=self.time.detach())
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the state to a file, for `load_state`."""
+
+        def plain(x: Tensor) -> Tensor:
+            # A view would bring the whole of its storage into the file.
+            return x.detach().to("cpu", copy=True)
+
+        contents = {
+            "kind": next(kind for kind, cls in BELIEFS.items() if isinstance(self.belief, cls)),
+            "belief": map_belief(plain, self.belief)._asdict(),
+            "time": plain(self.time),
+            "cycle": self.cycle,
+            "seed": self.seed,
+            "diverged": plain(self.diverged),
+        }
+        storage.write(storage.header("state", FORMAT_VERSION) | contents, path)
+
+
+def load_state(path: storage.PathLike) -> State:
+    """Read a state that `State.save` wrote. It moves to the data's device when it is used."""
+    file = storage.read(path, "state", FORMAT_VERSION)
+    try:
+        belief = BELIEFS[file["kind"]](**file["belief"])
+        return State(belief, file["time"], file["cycle"], file["seed"], file["diverged"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is incomplete, or from a newer torchda: {error!r}.") from error

@@ -1,0 +1,52 @@
+"""Files of tensors and plain containers, written whole or not at all, and read without code."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import torch
+
+PathLike = str | os.PathLike[str]
+
+
+def write(contents: dict[str, Any], path: PathLike) -> None:
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("wb") as file:
+            torch.save(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def header(kind: str, version: int) -> dict[str, Any]:
+    return {"format": f"torchda {kind}", "format_version": version}
+
+
+def read(path: PathLike, kind: str, version: int) -> dict[str, Any]:
+    """Read a file that was written with `header(kind, version)`, or with an earlier version."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"The {kind} file {path} does not exist.")
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise
+    except Exception as error:  # the unpickler fails in many ways on foreign bytes
+        raise ValueError(
+            f"{path} is not a torchda {kind}: it is truncated, or of another format."
+        ) from error
+    found = contents.get("format") if isinstance(contents, dict) else None
+    if found != f"torchda {kind}":
+        other = f", but a {found}" if str(found).startswith("torchda ") else ""
+        raise ValueError(f"{path} is not a torchda {kind}{other}.")
+    if contents.get("format_version") not in range(1, version + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('format_version')}, but this torchda reads "
+            f"up to version {version}. Upgrade torchda."
+        )
+    return contents

@@ -1,0 +1,106 @@
+"""The time and the inputs of each row."""
+
+import itertools
+import warnings
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from torchda.core.values import broadcast_batches, require, to_tensor
+
+
+class Context(TypedDict):
+    """What a model may name. A time is a scalar, or (*batch, 1) if it differs by experiment."""
+
+    t: Tensor
+    dt: Tensor
+    u: Tensor | None
+
+
+class Timeline:
+    """Row k of `times` and `inputs` belongs to the forecast that ends at row k.
+
+    Without `times`, rows are one interval of the dynamics apart (1 unless it is built in), from
+    0 or from the time of the state that is continued.
+    """
+
+    def __init__(
+        self, rows: int, times: Any, inputs: Any, start: Tensor | None, dynamics: Any, like: Tensor
+    ) -> None:
+        self.rows, self.continued = rows, start is not None
+        if times is None:
+            self.times, gaps = _regular(rows, getattr(dynamics, "_interval", 1.0), start)
+        else:
+            self.times, gaps = _given(rows, times, start)
+            if getattr(dynamics, "_ignores_times", False):
+                _warn_if_uneven(gaps if self.continued else gaps[..., 1:], self.times)
+        self._t, self._dt = self.times.to(like), gaps.to(like)
+        self.inputs = None if inputs is None else _inputs(rows, inputs, like)
+        shapes = {"times": gaps.shape[:-1]}
+        if self.inputs is not None:
+            shapes["inputs"] = self.inputs.shape[:-2]
+        self.batch = broadcast_batches(dict(shapes))
+
+    def context(self, row: int) -> Context:
+        t, dt = (x[row] if x.ndim == 1 else x[..., row, None] for x in (self._t, self._dt))
+        return Context(t=t, dt=dt, u=None if self.inputs is None else self.inputs[..., row, :])
+
+    def first_forecast(self) -> Context:
+        """The context in which the dynamics can be tried out."""
+        if self.continued:
+            return self.context(0)
+        if self.rows > 1:
+            return self.context(1)
+        only = self.context(0)
+        return Context(t=only["t"] + 1, dt=torch.ones_like(only["dt"]), u=only["u"])
+
+
+def _regular(rows: int, interval: float, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    # Adding one interval at a time gives the same times, to the bit, wherever a run is cut.
+    origins = [-interval] if start is None else start.flatten().tolist()
+    series = [list(itertools.accumulate([origin] + [interval] * rows))[1:] for origin in origins]
+    times = torch.tensor(series, dtype=torch.float64, device="cpu")
+    times = times.reshape(*(() if start is None else start.shape), rows)
+    return times, torch.full_like(times, interval)
+
+
+def _given(rows: int, times: Any, start: Tensor | None) -> tuple[Tensor, Tensor]:
+    times = to_tensor("times", times).cpu().double()
+    if times.shape[-1:] != (rows,):
+        raise ValueError(
+            f"times has shape {tuple(times.shape)}; expected ({rows},) or (*batch, {rows}), "
+            "one time for each row."
+        )
+    require("times", times.isfinite(), times, "finite")
+    if start is not None:
+        batch = broadcast_batches({"times": times.shape[:-1], "the state's time": start.shape})
+        times = times.expand(*batch, rows)
+    before = times[..., :1] if start is None else start.unsqueeze(-1).expand_as(times[..., :1])
+    gaps = times.diff(prepend=before)
+    backwards = (gaps <= 0).reshape(-1, rows).any(0)
+    backwards[0] &= start is not None
+    if backwards.any():
+        row = int(backwards.nonzero()[0])
+        earlier = f"row {row - 1}" if row else "the state that is continued"
+        raise ValueError(f"times must increase, but row {row} is not later than {earlier}.")
+    return times, gaps
+
+
+def _warn_if_uneven(gaps: Tensor, times: Tensor) -> None:
+    rounding = 4 * torch.finfo(torch.float32).eps * (times.max() - times.min())
+    if gaps.numel() and gaps.max() - gaps.min() > 1e-3 * gaps.max() + rounding:
+        warnings.warn(
+            "times are uneven, but the dynamics take the same number of steps in every cycle. "
+            "Give the model steps=None to integrate over the time that has elapsed.",
+            stacklevel=4,
+        )
+
+
+def _inputs(rows: int, inputs: Any, like: Tensor) -> Tensor:
+    inputs = to_tensor("inputs", inputs).to(like)
+    if inputs.ndim < 2 or inputs.shape[-2] != rows:
+        raise ValueError(f"inputs has shape {tuple(inputs.shape)}; expected (*batch, {rows}, U).")
+    # The first row may belong to no forecast, and is then free to be missing.
+    require("inputs", inputs[..., 1:, :].isfinite(), inputs[..., 1:, :], "finite")
+    return inputs

@@ -1,0 +1,91 @@
+"""Numbers that users may give as floats, arrays, tensors, parameters or learned constants."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+Value: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor | nn.Module
+
+
+def to_tensor(name: str, value: Any) -> Tensor:
+    """A tensor as it is, and anything else as a copy in NumPy's precision."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value
+        return torch.from_numpy(np.array(array, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} should be a number or a rectangular array of numbers; got {value!r:.80}."
+        ) from error
+
+
+def store(module: nn.Module, name: str, value: Value | None) -> None:
+    """Keep a value on a module so that `.to()`, `.parameters()` and gradients reach it."""
+    if isinstance(value, numbers.Real):
+        # A Python float has no device yet, and loses no digits.
+        setattr(module, name, float(value))
+    elif value is None or callable(value) or isinstance(value, nn.Parameter):
+        setattr(module, name, value)
+    else:
+        module.register_buffer(name, to_tensor(name, value))
+
+
+def current(value: Any) -> Tensor:
+    """A stored value as a tensor. A learned constant is a module, called without arguments."""
+    return to_tensor("A value", value() if callable(value) else value)
+
+
+def cast(value: Any, like: Tensor) -> Tensor:
+    """A stored value in the dtype and on the device of `like`."""
+    return current(value).to(like)
+
+
+def require(name: str, valid: Tensor, value: Tensor, wanted: str) -> None:
+    """Raise unless every entry of `value` is valid, and show the first that is not."""
+    if not valid.all():
+        found = value.detach()[~valid].flatten()[0].item()
+        raise ValueError(f"{name} must be {wanted}; got {found:g}.")
+
+
+def require_positive(name: str, value: Any) -> None:
+    value = current(value)
+    require(name, (value > 0) & value.isfinite(), value, "positive and finite")
+
+
+def require_non_negative(name: str, value: Any) -> None:
+    value = current(value)
+    require(name, (value >= 0) & value.isfinite(), value, "finite and not negative")
+
+
+def require_count(name: str, value: Any, least: int, reason: str = "") -> int:
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}{reason}; got {value!r}.")
+    return int(value)
+
+
+def require_components(name: str, value: Tensor, size: int) -> None:
+    """A parameter's last axis is always components: one for all, or one each."""
+    if value.ndim and value.shape[-1] not in (1, size):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but its last axis is components: expected "
+            f"(*batch, {size}) or (*batch, 1). A grid of G values has shape (G, 1)."
+        )
+
+
+def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
+    """The common batch shape of several named things."""
+    try:
+        return np.broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        found = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {found}. To run G values on each of B "
+            "experiments, give the values the shape (G, 1, 1)."
+        ) from None

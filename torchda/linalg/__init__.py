@@ -1,0 +1,1 @@
+"""Matrix functions and their gradients. Leading axes are batch axes throughout."""

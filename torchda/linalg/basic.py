@@ -1,0 +1,49 @@
+"""Small tensor operations that the matrix functions share."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+def identity(size: int, like: Tensor) -> Float[Tensor, "size size"]:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def add_identity(matrix: Float[Tensor, "*batch M M"]) -> Float[Tensor, "*batch M M"]:
+    return matrix + identity(matrix.shape[-1], matrix)
+
+
+def diagonal(matrix: Float[Tensor, "*batch M M"]) -> Float[Tensor, "*batch M"]:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def stack_rows(*blocks: Float[Tensor, "*#batch _ M"]) -> Float[Tensor, "*batch rows M"]:
+    """Put matrices on top of each other, broadcasting their batch axes."""
+    batch = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return torch.cat([block.expand(*batch, -1, -1) for block in blocks], dim=-2)
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """The square root, with a gradient of zero in place of infinity at zero."""
+    zero = x == 0
+    return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def largest_finite(x: Tensor) -> float:
+    """The largest finite entry of a non-negative tensor. This reads from the device."""
+    return x.detach().nan_to_num(nan=0, posinf=0).max().item()
+
+
+def default_tolerance(dtype: torch.dtype) -> float:
+    """Two thirds of the digits: 2e-5 in float32 and 4e-11 in float64."""
+    return float(torch.finfo(dtype).eps ** (2 / 3))
+
+
+def well_conditioned(condition: float, dtype: torch.dtype) -> bool:
+    """Whether rounding, amplified by this condition number, stays near the default tolerance."""
+    return condition * torch.finfo(dtype).eps <= 4 * default_tolerance(dtype)
+
+
+def widest(x: Tensor) -> Tensor:
+    """The same values in the best precision that their device has."""
+    return x if x.device.type == "mps" else x.double()

@@ -1,0 +1,58 @@
+"""Functions of a matrix times vectors, from matrix-vector products alone."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from torch import Tensor
+
+ScalarFunction = Callable[[np.ndarray], np.ndarray]
+
+
+def round_bound(bound: float) -> float:
+    """Round a spectral bound up to a power of 2^(1/4), so that few expansions are ever needed."""
+    return float(2 ** (math.ceil(4 * math.log2(max(bound, 1 / 16))) / 4))
+
+
+def degree_for(bound: float, tolerance: float) -> int:
+    """The degree that resolves f(λ) and λ f(λ) on [0, bound], for f singular only at λ ≤ −1.
+
+    With κ = 1 + bound, the coefficients of such a function fall as ((√κ − 1) / (√κ + 1))ᵏ.
+    """
+    condition = 1 + bound
+    return math.ceil(math.log(condition / tolerance) / (2 * math.atanh(condition**-0.5)))
+
+
+@lru_cache(maxsize=1024)
+def _coefficients(function: ScalarFunction, bound: float, degree: int) -> list[float]:
+    series = np.polynomial.chebyshev.chebinterpolate(
+        lambda x: function(bound * (1 - x) / 2), degree
+    )
+    return series.tolist()
+
+
+def apply_functions(
+    functions: tuple[ScalarFunction, ...],
+    product: Callable[[Tensor], Tensor],
+    vectors: Tensor,
+    bound: float,
+    degree: int,
+) -> list[Tensor]:
+    """f(M) v for each f, where `product` is v ↦ M v and the spectrum of M lies in [0, bound].
+
+    All functions share the terms wₖ = Tₖ(I − 2M / bound) v. The recurrence runs on the
+    differences wₖ − wₖ₋₁ (Reinsch's form), which keeps it accurate at the small eigenvalues.
+    """
+    first, *others = zip(*(_coefficients(f, bound, degree) for f in functions), strict=True)
+    sums = [coefficient * vectors for coefficient in first]
+    term, change = vectors, None
+    for coefficients in others:
+        if change is None:
+            change = product(term) * (-2 / bound)
+        else:
+            change = change.add(product(term), alpha=-4 / bound)
+        term = term + change
+        for total, coefficient in zip(sums, coefficients, strict=True):
+            total.add_(term, alpha=coefficient)
+    return sums

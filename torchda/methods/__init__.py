@@ -1,0 +1,1 @@
+"""Thin modules that wire an analysis into the cycle."""

@@ -1,0 +1,1 @@
+"""Methods whose belief is an ensemble."""

@@ -1,0 +1,90 @@
+"""The ensemble Kalman filter with perturbed observations."""
+
+import torch
+from torch import Tensor
+
+from torchda.analysis.enkf import covariance_increments, whitened_increments
+from torchda.analysis.ensemble import Centered, center
+from torchda.analysis.kalman import factor_innovation
+from torchda.analysis.localization import Localization, taper_weights
+from torchda.core.cycle import Cycle
+from torchda.core.problem import Problem
+from torchda.core.values import Value
+from torchda.linalg.basic import safe_sqrt
+from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+
+
+class EnKF(EnsembleFilter):
+    """The stochastic filter: each member assimilates its own perturbed observation.
+
+    The perturbations are centred, so the mean moves by exactly the gain times the innovation.
+
+    Args:
+        members, inflation, rotate, forecast_inflation: As for `ETKF`.
+        localization: A taper, which multiplies P_yx and P_yy entry by entry.
+        simulated: Take both covariances from the simulated observations h(x) + ε, in place of
+            those of h(x), plus R. Unless localized, this needs N ≥ Y + 2.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Value = 1.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        *,
+        forecast_inflation: Value = 1.0,
+        simulated: bool = False,
+    ) -> None:
+        super().__init__(members, inflation, rotate, localization, forecast_inflation)
+        self.simulated = simulated
+
+    def prepare(self, problem: Problem) -> Constants:
+        constants = super().prepare(problem)
+        if self.localization is not None:
+            weights = taper_weights(self.localization, problem, between_observations=True)
+            # A covariance is symmetric, but a taper over signed offsets is not.
+            constants.own = (constants.taper, safe_sqrt(weights) * safe_sqrt(weights.mT))
+        elif self.simulated and self.members < problem.obs_dim + 2:
+            raise ValueError(
+                f"With simulated=True, {self.members} members cannot estimate the covariance of "
+                f"{problem.obs_dim} observations and keep any spread. Use at least "
+                f"{problem.obs_dim + 2} members, localization, or simulated=False."
+            )
+        return constants
+
+    def analyse(
+        self,
+        forecast: Centered,
+        predicted: Centered,
+        cycle: Cycle,
+        constants: Constants,
+        score: bool,
+    ) -> tuple[Centered, Tensor | None]:
+        noise, innovation = cycle.obs_noise, cycle.y - predicted.mean
+        draws = cycle.mask(noise.perturbations(predicted.anomalies.shape[:-1], cycle.generator))
+        simulated = Centered(predicted.mean, predicted.anomalies + center(draws).anomalies)
+        innovations = innovation - simulated.anomalies
+
+        likelihood = None
+        if noise.singular and (score or self.localization is None):
+            # This also refuses exact observations that repeat each other.
+            likelihood = factor_innovation(predicted.root, innovation, noise, cycle.count)[2]
+        elif score:
+            likelihood = log_likelihood(predicted.root, innovation, cycle)
+
+        if self.simulated:
+            gaps = torch.diag_embed(1 - cycle.mask(torch.ones_like(innovation)).squeeze(-2))
+            increments = covariance_increments(
+                forecast.root, simulated.root, innovations, gaps, constants.own
+            )
+        elif noise.singular or self.localization is not None:
+            increments = covariance_increments(
+                forecast.root, predicted.root, innovations, noise.cov, constants.own
+            )
+        else:
+            increments = whitened_increments(
+                forecast.root, noise.whiten(predicted.root), noise.whiten(innovations)
+            )
+        shift, anomalies = center(forecast.anomalies + increments)
+        return Centered(forecast.mean + shift, anomalies), likelihood if score else None

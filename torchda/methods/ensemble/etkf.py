@@ -1,0 +1,42 @@
+"""The ensemble transform Kalman filter."""
+
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered
+from torchda.analysis.etkf import etkf_update
+from torchda.core.cycle import Cycle
+from torchda.core.values import Value
+from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+
+
+class ETKF(EnsembleFilter):
+    """The deterministic filter with the symmetric square root (Hunt et al., 2007).
+
+    Args:
+        members: The size of the ensemble.
+        inflation: Multiplies the anomalies after the analysis. A number, tensor or module.
+        rotate: Mix the members at random after each analysis, keeping mean and covariance.
+        forecast_inflation: Multiplies the anomalies before the analysis.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Value = 1.0,
+        rotate: bool = False,
+        *,
+        forecast_inflation: Value = 1.0,
+    ) -> None:
+        super().__init__(members, inflation, rotate, None, forecast_inflation)
+
+    def analyse(
+        self,
+        forecast: Centered,
+        predicted: Centered,
+        cycle: Cycle,
+        constants: Constants,
+        score: bool,
+    ) -> tuple[Centered, Tensor | None]:
+        whiten, innovation = self.invertible_noise(cycle).whiten, cycle.y - predicted.mean
+        analysis = etkf_update(forecast, whiten(predicted.anomalies), whiten(innovation))
+        return analysis, log_likelihood(predicted.root, innovation, cycle) if score else None

@@ -1,0 +1,96 @@
+"""The local ensemble transform Kalman filter."""
+
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered, apply_gains, center
+from torchda.analysis.hybrid import Blend, Hybrid, prepare_blend
+from torchda.analysis.letkf import exact_gains, local_gains
+from torchda.analysis.localization import Localization
+from torchda.core.cycle import Cycle
+from torchda.core.noise import Independent
+from torchda.core.problem import Problem
+from torchda.core.values import Value
+from torchda.linalg.basic import stack_rows
+from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+
+
+class LETKF(EnsembleFilter):
+    """An ETKF for each variable, with R⁻¹ multiplied by a taper (Hunt et al., 2007).
+
+    Args:
+        members, inflation, rotate, forecast_inflation: As for `ETKF`.
+        localization: A taper such as `GaspariCohn(half_width)`. With None, every variable sees
+            every observation.
+        hybrid: Static covariances to blend with the ensemble's.
+        exact: Always factor each local problem. Otherwise that is done only for correlated
+            noise and for very precise observations, and a Chebyshev recurrence does the rest.
+        tolerance: The recurrence's error, relative to the forecast's spread. By default 2e-5
+            in float32 and 4e-11 in float64.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Value = 1.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        *,
+        forecast_inflation: Value = 1.0,
+        hybrid: Hybrid | None = None,
+        exact: bool = False,
+        tolerance: float | None = None,
+    ) -> None:
+        super().__init__(members, inflation, rotate, localization, forecast_inflation)
+        if not isinstance(hybrid, Hybrid | None):
+            raise ValueError(
+                f"hybrid must be a Hybrid(Climatology(samples)); got {type(hybrid).__name__}."
+            )
+        if tolerance is not None and not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1; got {tolerance!r}.")
+        self.hybrid, self.exact, self.tolerance = hybrid, exact, tolerance
+
+    def prepare(self, problem: Problem) -> Constants:
+        constants = super().prepare(problem)
+        if constants.taper is None:
+            constants.taper = problem.like.new_ones(problem.obs_dim, 1)
+        if self.hybrid is not None:
+            constants.own = prepare_blend(self.hybrid, problem)
+        return constants
+
+    def analyse(
+        self,
+        forecast: Centered,
+        predicted: Centered,
+        cycle: Cycle,
+        constants: Constants,
+        score: bool,
+    ) -> tuple[Centered, Tensor | None]:
+        noise, taper = self.invertible_noise(cycle), constants.taper
+        assert taper is not None
+        z, hz = _roots(forecast, predicted, constants.own, cycle)
+        anomalies, innovation = predicted.anomalies, cycle.y - predicted.mean
+        likelihood = log_likelihood(hz, innovation, cycle) if score else None
+        if isinstance(noise, Independent):
+            s, anomalies, innovation = map(noise.whiten, (hz, anomalies, innovation))
+            gains = (
+                exact_gains(s, z, taper) if self.exact else local_gains(s, z, taper, self.tolerance)
+            )
+        else:
+            gains = exact_gains(hz, z, taper, noise.cov)
+        return apply_gains(forecast, anomalies, innovation, *gains), likelihood
+
+
+def _roots(
+    forecast: Centered, predicted: Centered, blend: Blend | None, cycle: Cycle
+) -> tuple[Tensor, Tensor]:
+    """A root of the forecast covariance, and its image among the observations."""
+    if blend is None:
+        return forecast.root, predicted.root
+    parts = [(forecast, predicted, blend.ensemble_scale)]
+    for static, scale in blend.static:
+        # Static anomalies are observed as members are: placed around the forecast's mean.
+        parts.append((static, center(cycle.observe(forecast.mean + static.anomalies)), scale))
+    return (
+        stack_rows(*(scale * state.root for state, _, scale in parts)),
+        stack_rows(*(scale * image.root for _, image, scale in parts)),
+    )

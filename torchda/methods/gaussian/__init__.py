@@ -1,0 +1,1 @@
+"""Methods whose belief is a mean and a covariance."""

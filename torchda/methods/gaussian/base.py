@@ -1,0 +1,98 @@
+"""What the linear Gaussian methods share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.kalman import kalman_update
+from torchda.core.cycle import Cycle
+from torchda.core.method import Estimate, Method
+from torchda.core.noise import Noise
+from torchda.core.problem import Operator, Problem
+from torchda.core.state import GaussianBelief
+from torchda.core.timeline import Context
+from torchda.linalg.basic import stack_rows
+
+# A power of two scales exactly, and a large one keeps a model's offset from rounding away the
+# digits of a small vector.
+MAGNIFY = 2.0**20
+
+
+def linear_part(affine: Callable[[Tensor], Tensor], rows: Float[Tensor, "*batch K X"]) -> Tensor:
+    """A v for each row v, given only x ↦ A x + b."""
+    images = affine(stack_rows(torch.zeros_like(rows[..., :1, :]), MAGNIFY * rows))
+    return (images[..., 1:, :] - images[..., :1, :]) / MAGNIFY
+
+
+def require_affine(method: Method, operator: Operator, context: Context, prior: Noise) -> None:
+    """Compare the model at a typical state with its linear part far out on both sides."""
+    with torch.no_grad():
+        size = prior.mean.abs() + prior.std
+        # Uneven factors keep a nonlinear term in a difference of components from cancelling.
+        uneven = 1.5 + torch.arange(size.shape[-1], dtype=size.dtype, device=size.device).cos() / 2
+        point = (size.masked_fill(size == 0, 1) * uneven).unsqueeze(-2)
+        origin, near = operator(stack_rows(0 * point, point), context).unbind(-2)
+        far = linear_part(lambda x: operator(x, context), stack_rows(point, -point))
+        rounding = torch.finfo(size.dtype).eps ** 0.5 * (origin.abs() + near.abs())
+        errors = torch.stack([near - origin - far[..., 0, :], near - origin + far[..., 1, :]])
+    if not (errors.abs() <= rounding).all():
+        raise ValueError(
+            f"{type(method).__name__} needs linear models, but the system's {operator.call.role} "
+            "is not linear. Use an ensemble filter such as ETKF."
+        )
+
+
+class GaussianMethod(Method):
+    belief_type = GaussianBelief
+    recordable = ("log_likelihood", "cov")
+
+    @abstractmethod
+    def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Any) -> GaussianBelief:
+        """The belief at the cycle's row, before its observation."""
+
+    def keep(self, root: Tensor) -> Tensor:
+        """The root that the next cycle is given."""
+        return root
+
+    def start(self, problem: Problem, generator: torch.Generator) -> GaussianBelief:
+        return from_noise(problem.prior, problem)
+
+    def check(self, belief: GaussianBelief, problem: Problem) -> None:
+        if belief.mean.shape[-1] != problem.state_dim:
+            raise ValueError(
+                f"The state's mean has shape {tuple(belief.mean.shape)}; "
+                f"expected (*batch, {problem.state_dim})."
+            )
+
+    def step(
+        self, belief: GaussianBelief, cycle: Cycle, constants: Any, record: Collection[str]
+    ) -> tuple[GaussianBelief, Estimate]:
+        mean, root = self.predict(belief, cycle, constants)
+        log_likelihood = mean.new_zeros(())
+        if not cycle.blank:
+            row = mean.unsqueeze(-2)
+            row, root, log_likelihood = kalman_update(
+                row,
+                root,
+                linear_part(cycle.observe, root),
+                cycle.y - cycle.observe(row),
+                cycle.obs_noise,
+                cycle.count,
+            )
+            mean = row.squeeze(-2)
+        root, cov = self.keep(root), None
+        if "cov" in record:
+            product = root.mT @ root
+            cov = (product + product.mT) / 2
+        estimate = Estimate(mean, root.square().sum(-2), log_likelihood, cov=cov)
+        return GaussianBelief(mean, root), estimate
+
+
+def from_noise(noise: Noise, problem: Problem) -> GaussianBelief:
+    """Experiments share one covariance, and its cost, until their gaps or models differ."""
+    root = noise.root[(None,) * (len(problem.batch) - len(noise.batch))]
+    return GaussianBelief(noise.mean.expand(*problem.batch, -1).clone(), root.clone())

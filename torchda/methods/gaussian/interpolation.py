@@ -1,0 +1,37 @@
+"""Optimal interpolation."""
+
+from torchda.core.cycle import Cycle
+from torchda.core.distributions import Ensemble, Gaussian
+from torchda.core.noise import Noise
+from torchda.core.problem import Problem
+from torchda.core.state import GaussianBelief
+from torchda.methods.gaussian.base import GaussianMethod, from_noise, require_affine
+
+
+class OptimalInterpolation(GaussianMethod):
+    """The Kalman analysis of each row on its own, from one fixed background.
+
+    It never runs the dynamics, and needs a linear observation operator.
+
+    Args:
+        background: The climatology, as a `Gaussian` or as an `Ensemble` of past states. By
+            default, the system's prior.
+    """
+
+    def __init__(self, background: Gaussian | Ensemble | None = None) -> None:
+        super().__init__()
+        if not isinstance(background, Gaussian | Ensemble | None):
+            raise ValueError(
+                f"background must be a Gaussian or an Ensemble; got {type(background).__name__}."
+            )
+        self.background = background
+
+    def prepare(self, problem: Problem) -> Noise:
+        background = problem.prior
+        if self.background is not None:
+            background = problem.factor("background", self.background, problem.state_dim)
+        require_affine(self, problem.observation, problem.timeline.context(0), background)
+        return background
+
+    def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Noise) -> GaussianBelief:
+        return from_noise(constants, cycle.problem)

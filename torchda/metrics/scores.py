@@ -1,0 +1,32 @@
+"""Scores of an estimate against the truth."""
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchda.core.values import broadcast_batches, to_tensor
+
+
+def rmse(
+    estimate: Float[Tensor, "*batch T X"], truth: Float[Tensor, "*batch T X"]
+) -> Float[Tensor, "*batch T"]:
+    """The root mean square error over the state axis. Its time mean is what papers print."""
+    estimate, truth = to_tensor("estimate", estimate), to_tensor("truth", truth)
+    axes = min(estimate.ndim, truth.ndim, 2)
+    if not axes or estimate.shape[-axes:] != truth.shape[-axes:]:
+        raise ValueError(
+            f"estimate has shape {tuple(estimate.shape)} and truth {tuple(truth.shape)}; "
+            "expected (*batch, T, X) for both, with the same T and X."
+        )
+    broadcast_batches({"estimate": estimate.shape[:-2], "truth": truth.shape[:-2]})
+    # Unlike the root of a mean of squares, the norm has a finite gradient at zero error.
+    return torch.linalg.vector_norm(estimate - truth, dim=-1) / estimate.shape[-1] ** 0.5
+
+
+def rank_histogram(
+    ensemble: Float[Tensor, "*batch N X"], truth: Float[Tensor, "*batch X"]
+) -> Int[Tensor, " ranks"]:
+    """How often 0, 1, …, N members lie below the truth. Missing values are left out."""
+    ranks = (ensemble < truth.unsqueeze(-2)).sum(-2)
+    known = ensemble.isfinite().all(-2) & truth.isfinite()
+    return ranks[known].bincount(minlength=ensemble.shape[-2] + 1)

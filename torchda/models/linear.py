@@ -1,0 +1,85 @@
+"""Linear dynamics and observation operators."""
+
+from collections.abc import Iterable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from torchda.core.values import Value, cast, current, require_components, store, to_tensor
+
+
+class Linear(nn.Module):
+    """x ↦ matrix x + offset.
+
+    Args:
+        matrix: (*batch, out, in), or a scalar for that multiple of the identity.
+        offset: A scalar or (*batch, out).
+    """
+
+    matrix: Value
+    offset: Value | None
+
+    def __init__(self, matrix: Value, offset: Value | None = None) -> None:
+        super().__init__()
+        store(self, "matrix", matrix)
+        store(self, "offset", offset)
+        shape = tuple(current(self.matrix).shape)
+        if len(shape) == 1:
+            raise ValueError(
+                f"Linear's matrix has shape {shape}; expected (*batch, out, in). "
+                f"One row is (1, {shape[0]})."
+            )
+        if shape and offset is not None:
+            require_components("Linear's offset", current(self.offset), shape[-2])
+
+    @property
+    def dim(self) -> int | None:
+        """The size of the state that it takes."""
+        matrix = current(self.matrix)
+        return matrix.shape[-1] if matrix.ndim else None
+
+    def forward(self, x: Float[Tensor, "... X"]) -> Float[Tensor, "... out"]:
+        matrix = cast(self.matrix, x)
+        if matrix.ndim == 0:
+            result = matrix * x
+        elif matrix.shape[-1] == x.shape[-1]:
+            result = torch.einsum("...oi,...i->...o", matrix, x)
+        else:
+            raise ValueError(
+                f"Linear's matrix has shape {tuple(matrix.shape)}, but the state has "
+                f"{x.shape[-1]} components: expected (*batch, out, {x.shape[-1]})."
+            )
+        return result if self.offset is None else result + cast(self.offset, x)
+
+
+class Select(nn.Module):
+    """Observe the chosen components, which may repeat. Negative indices count from the end."""
+
+    indices: Tensor
+
+    def __init__(self, indices: Iterable[int] | Tensor) -> None:
+        super().__init__()
+        listed = isinstance(indices, Iterable) and not isinstance(indices, Tensor)
+        chosen = to_tensor("indices", list(indices) if listed else indices)
+        whole = not chosen.is_floating_point() and chosen.dtype != torch.bool
+        if chosen.ndim != 1 or not len(chosen) or not whole:
+            raise ValueError(
+                "Select's indices must be one or more integers, of shape (Y,); "
+                f"got shape {tuple(chosen.shape)} and {chosen.dtype}."
+            )
+        self.register_buffer("indices", chosen.long())
+        self._least_dim = max(int(chosen.max()) + 1, -int(chosen.min()))
+
+    @property
+    def _selected(self) -> Tensor:
+        return self.indices
+
+    def forward(self, x: Float[Tensor, "... X"]) -> Float[Tensor, "... Y"]:
+        if x.shape[-1] < self._least_dim:
+            raise ValueError(
+                f"Select's indices need a state of at least {self._least_dim} components; got "
+                f"shape {tuple(x.shape)}. Correct them, or give the prior's mean the state's size."
+            )
+        indices = self.indices.to(x.device) % x.shape[-1]
+        return x.gather(-1, indices.expand(*x.shape[:-1], -1))
