@@ -1,0 +1,68 @@
+name: accuracy
+experiments: 32
+cycles: 1000
+dtype: float32
+
+# A score is reproduced when the median is at most published × (1 + relative) + absolute.
+tolerance: {relative: 0.05, absolute: 0.005}
+# An experiment has lost the truth when its RMSE exceeds this multiple of the published score.
+lost_factor: 2.0
+
+# The twin experiments' published scores are those that DAPPER 1.8.1 lists with its set-ups.
+# `climatology` names the method's argument that receives the climatological Gaussian.
+rows:
+  l96_climatology:
+    setup: l96_standard
+    method: {_target_: torchda.OptimalInterpolation}
+    climatology: background
+    observe: false
+    published: 3.6
+  l96_oi:
+    setup: l96_standard
+    method: {_target_: torchda.OptimalInterpolation}
+    climatology: background
+    published: 0.95
+  l96_enkf:
+    setup: l96_standard
+    method: {_target_: torchda.EnKF, members: 40, inflation: 1.06}
+    published: 0.22
+  l96_etkf:
+    setup: l96_standard
+    method: {_target_: torchda.ETKF, members: 24, inflation: 1.013, rotate: true}
+    published: 0.18
+  l96_letkf:
+    setup: l96_standard
+    method:
+      _target_: torchda.LETKF
+      members: 7
+      inflation: 1.04
+      rotate: true
+      localization: {_target_: torchda.GaspariCohn, half_width: 7.28}
+    published: 0.22
+  l63_climatology:
+    setup: l63_standard
+    method: {_target_: torchda.OptimalInterpolation}
+    climatology: background
+    observe: false
+    published: 7.6
+  l63_oi:
+    setup: l63_standard
+    method: {_target_: torchda.OptimalInterpolation}
+    climatology: background
+    published: 1.25
+  l63_enkf:
+    setup: l63_standard
+    method: {_target_: torchda.EnKF, members: 100, inflation: 1.01}
+    published: 0.56
+  l63_etkf:
+    setup: l63_standard
+    method: {_target_: torchda.ETKF, members: 10, inflation: 1.02, rotate: true}
+    published: 0.60
+  nile:
+    setup: nile
+    method: {_target_: torchda.KalmanFilter}
+    # Each tolerance is half a unit in the figure's last digit.
+    figures:
+      log_likelihood: {reference: -641.5856, tolerance: 5.0e-5}
+      last_level: {reference: 798.370, tolerance: 5.0e-4}
+      last_variance: {reference: 4032.158, tolerance: 5.0e-4}

@@ -1,0 +1,65 @@
+name: speed
+cycles: 1000
+warmup_cycles: 50
+repeats: 3
+dtype: float32
+
+peers_dir: null  # null is .peers/ at the top of the project
+peers:
+  dapper:
+    requirements: [dapper==1.8.1]
+    python_version: "3.12"
+    python: null  # the interpreter to build the environment with; null searches for one
+    batched: false  # it runs one experiment at a time, so one timing serves every batch size
+  cuthbert:
+    requirements: [cuthbert==0.1.1, cuthbertlib==0.1.1]
+    python_version: null
+    python: null
+    batched: true
+    # On matrices this small, BLAS threads only compete with XLA's and slow cuthbert down.
+    environment: {OPENBLAS_NUM_THREADS: 1}
+
+# A target is the least ratio of the peer's time to torchda's. The peers' options point at the
+# method's, so that an override changes the work on both sides.
+rows:
+  letkf:
+    setup: l96_standard
+    method:
+      _target_: torchda.LETKF
+      members: 10
+      inflation: 1.04
+      rotate: false
+      localization: {_target_: torchda.GaspariCohn, half_width: 7.28}
+    peer: dapper
+    peer_method: LETKF
+    peer_options:
+      N: ${..method.members}
+      infl: ${..method.inflation}
+      rot: ${..method.rotate}
+      half_width: ${..method.localization.half_width}
+    batches:
+      - {size: 256, target: 100}
+      - {size: 1, target: 5}
+  etkf:
+    setup: l96_standard
+    method: {_target_: torchda.ETKF, members: 24, inflation: 1.013, rotate: false}
+    peer: dapper
+    peer_method: EnKF
+    peer_options:
+      upd_a: Sqrt
+      N: ${..method.members}
+      infl: ${..method.inflation}
+      rot: ${..method.rotate}
+    batches:
+      - {size: 256, target: 15}
+      - {size: 1, target: null}
+  enkf:
+    setup: l96_standard
+    method: {_target_: torchda.EnKF, members: 40, inflation: 1.06}
+    peer: cuthbert
+    peer_method: EnKF
+    peer_options:
+      inflation: ${..method.inflation}
+    batches:
+      - {size: 64, target: 1}
+      - {size: 1, target: null}

@@ -1,0 +1,27 @@
+"""Benchmark torchda: `python scripts/benchmark.py suite=accuracy` or `suite=speed`."""
+
+import secrets
+import sys
+from pathlib import Path
+
+import hydra
+from benchmarks.config import BenchmarkError
+from benchmarks.suites import run_suite
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+
+@hydra.main(config_path="../conf", config_name="benchmark", version_base="1.3")
+def main(config: DictConfig) -> None:
+    try:
+        passed = run_suite(config, Path(HydraConfig.get().runtime.output_dir))
+    except BenchmarkError as error:
+        sys.exit(f"Error: {error}")
+    if config.strict and not passed:
+        sys.exit("Not every row ran and passed.")
+
+
+if __name__ == "__main__":
+    # Runs that start within the same second must not share a folder.
+    OmegaConf.register_new_resolver("unique_suffix", lambda: secrets.token_hex(3), use_cache=True)
+    main()

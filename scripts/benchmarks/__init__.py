@@ -1,0 +1,1 @@
+"""The benchmark suites. The peers' environments import this file, so it imports nothing."""

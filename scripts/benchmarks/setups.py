@@ -1,0 +1,98 @@
+"""The problems that the suites run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+import torchda as da
+
+from .config import BenchmarkError, Config, choose, whole_number
+
+
+@dataclass(frozen=True)
+class Twin:
+    """A twin experiment with every variable observed and no process noise."""
+
+    model: Callable[..., nn.Module]
+    parameters: Config
+    start: tuple[float, ...]
+    start_var: float
+    obs_var: float
+    burn_in: int
+
+    def system(self, dtype: torch.dtype, prior: nn.Module | None = None) -> da.StateSpaceModel:
+        if prior is None:
+            prior = da.Gaussian(torch.tensor(self.start, dtype=dtype), var=self.start_var)
+        return da.StateSpaceModel(
+            dynamics=self.model(**self.parameters),
+            observation=da.models.Select(range(len(self.start))),
+            prior=prior,
+            obs_noise=da.Gaussian(var=self.obs_var),
+        ).to(dtype)
+
+
+TWINS = {
+    # Sakov & Oke (2008).
+    "l96_standard": Twin(
+        model=da.models.Lorenz96,
+        parameters={"dim": 40, "forcing": 8.0, "dt": 0.05, "steps": 1},
+        start=(1.0,) + (0.0,) * 39,
+        start_var=0.001,
+        obs_var=1.0,
+        burn_in=400,
+    ),
+    # Sakov, Oliver & Bertino (2012).
+    "l63_standard": Twin(
+        model=da.models.Lorenz63,
+        parameters={"dt": 0.01, "steps": 25},
+        start=(1.509, -1.531, 25.46),
+        start_var=2.0,
+        obs_var=2.0,
+        burn_in=64,
+    ),
+}
+
+
+def twin_of(name: str, row: Config, cycles: int) -> Twin:
+    """The row's set-up, once it is sure that some cycles remain to be scored."""
+    twin = choose(f"suite.rows.{name}.setup", row["setup"], TWINS)
+    whole_number("suite.cycles", cycles, twin.burn_in + 1, f", to outlast {row['setup']}'s burn-in")
+    return twin
+
+
+@cache
+def simulate(setup: str, cycles: int, experiments: int, seed: int) -> tuple[Tensor, Tensor]:
+    """Truth and observations, in float64 so that every precision is given the same problem."""
+    system = TWINS[setup].system(torch.float64)
+    return da.simulate(system, steps=cycles, batch=(experiments,), seed=seed)
+
+
+def climatology(setup: str, dtype: torch.dtype, seed: int) -> da.Gaussian:
+    """Mean and covariance of free runs. Give a seed other than that of the truth being scored."""
+    burn_in = TWINS[setup].burn_in
+    truth, _ = simulate(setup, burn_in + 500, 64, seed)
+    states = truth[:, burn_in:].flatten(0, 1)
+    return da.Gaussian(states.mean(0).to(dtype), cov=states.T.cov().to(dtype))
+
+
+def nile() -> tuple[da.StateSpaceModel, Tensor]:
+    """The Nile's annual flow, and the local level model with Durbin & Koopman's variances."""
+    try:
+        from statsmodels.datasets import nile as dataset
+    except ImportError as error:
+        raise BenchmarkError(
+            "The Nile data come with statsmodels: pip install statsmodels."
+        ) from error
+    flow = torch.tensor(dataset.load().data["volume"].to_numpy(), dtype=torch.float64)
+    identity = torch.eye(1, dtype=torch.float64)
+    system = da.StateSpaceModel(
+        dynamics=da.models.Linear(identity),
+        observation=da.models.Linear(identity),
+        prior=da.Gaussian(torch.zeros(1, dtype=torch.float64), var=1e7),
+        obs_noise=da.Gaussian(var=15099.0),
+        process_noise=da.Gaussian(var=1469.1),
+    )
+    return system, flow.unsqueeze(-1)
