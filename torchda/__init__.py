@@ -1,6 +1,6 @@
 """Ensemble data assimilation in PyTorch, with learned components."""
 
-from torchda import geometry, models
+from torchda import geometry, learned, models
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
 from torchda.core.assimilate import assimilate, forecast
@@ -10,6 +10,7 @@ from torchda.core.result import Result
 from torchda.core.simulate import simulate
 from torchda.core.state import State, load_state
 from torchda.core.system import StateSpaceModel
+from torchda.io.checkpoints import load_method, load_system, save_method
 from torchda.methods.ensemble.enkf import EnKF
 from torchda.methods.ensemble.etkf import ETKF
 from torchda.methods.ensemble.letkf import LETKF
@@ -37,8 +38,12 @@ __all__ = [
     "assimilate",
     "forecast",
     "geometry",
+    "learned",
+    "load_method",
     "load_state",
+    "load_system",
     "models",
     "rmse",
+    "save_method",
     "simulate",
 ]

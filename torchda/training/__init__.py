@@ -1,0 +1,1 @@
+"""Training against twin experiments, with Lightning."""

@@ -1,0 +1,3 @@
+# One learned number.
+_target_: torchda.learned.Positive
+value: ${tuned.inflation}

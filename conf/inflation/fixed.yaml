@@ -1,0 +1,2 @@
+# Not learned.
+value: ${tuned.inflation}

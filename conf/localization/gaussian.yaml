@@ -1,0 +1,3 @@
+# Not learned.
+_target_: torchda.GaussianTaper
+std: 2.0

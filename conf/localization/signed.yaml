@@ -1,0 +1,5 @@
+# A learned taper of free shape, over signed offsets.
+defaults:
+  - free
+
+axes: ${facts.axes}

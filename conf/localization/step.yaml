@@ -1,0 +1,3 @@
+# Not learned.
+_target_: torchda.StepTaper
+radius: ${tuned.half_width}

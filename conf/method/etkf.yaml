@@ -1,0 +1,5 @@
+_target_: torchda.ETKF
+members: 24
+rotate: false
+inflation: ${inflation}
+forecast_inflation: 1.0

@@ -1,0 +1,4 @@
+defaults:
+  - sparse
+
+every: 1

@@ -1,0 +1,51 @@
+# The defaults are the sparse Lorenz-96 experiment. Later entries override earlier ones.
+defaults:
+  - _self_
+  - method: letkf
+  - inflation: network
+  - localization: signed
+  - observation: sparse
+  - data: twin
+  - trainer: default
+  - model: lorenz96
+  - experiment: null
+  - debug: null
+  - override hydra/job_logging: plain
+
+seed: 0
+dtype: float32
+ckpt_path: null  # a last.ckpt to resume from
+checkpoint_dir: checkpoints  # each run makes a folder of its own in here
+pictures_every: 3  # epochs
+
+process_std: 0.0  # additive model noise, in a simulated truth and in the filter
+geometry: null  # a _target_, for a model that implies none
+
+optimizer:
+  lr: 0.006  # for the layers of networks
+  direct_lr: 0.02  # for constants and taper weights
+  decay_steps: 1500
+  final: 0.03  # the fraction of the rates that is left after decay_steps
+
+# The classical filter is tuned over this grid, on the first experiments of the validation data.
+tuning:
+  inflation: [1.0, 1.02, 1.05, 1.08, 1.12, 1.2]
+  half_width: [1.5, 2.25, 3, 4, 6, 9, 14]  # null derives a grid from the geometry
+  experiments: 8
+
+# The run fills these in, for the learned slots to refer to.
+tuned: {inflation: null, half_width: null}
+facts: {location: null, scale: null, obs_scale: null, axes: null}
+
+hydra:
+  run:
+    dir: outputs/${run_name:}
+  sweep:
+    dir: outputs/${run_name:}
+    subdir: ${hydra.job.num}
+  job:
+    name: train
+    chdir: false
+  callbacks:
+    keep_earlier_runs:
+      _target_: torchda.cli.launch.KeepEarlierRuns

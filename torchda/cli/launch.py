@@ -1,0 +1,63 @@
+"""Start a Hydra command: find its configs, name its folder, and report bad input in one line."""
+
+import os
+import secrets
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, InstantiationException
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+
+def config_folder() -> Path:
+    """conf/ is inside the package in a wheel, and beside it in a clone."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def unique_name() -> str:
+    """A name that sorts by time, and that two runs started in the same second do not share."""
+    return f"{time.strftime('%Y-%m-%d_%H-%M-%S')}_{secrets.token_hex(3)}"
+
+
+class KeepEarlierRuns(Callback):
+    """Stop before Hydra writes into the folder of another run, unless that run is resumed."""
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        self._check(config, "hydra.run.dir", "")
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        self._check(config, "hydra.sweep.dir", "*/")
+
+    def _check(self, config: DictConfig, key: str, jobs: str) -> None:
+        folder = Path(OmegaConf.select(config, key))
+        used = any(any(folder.glob(jobs + name)) for name in ("metrics.json", "tensorboard"))
+        if used and not config.get("ckpt_path"):
+            # Hydra would turn any other exception from a callback into a warning.
+            sys.exit(f"Error: {folder} holds an earlier run. Give {key} a new or empty folder.")
+
+
+def launch(task: Callable[[DictConfig], Any], config_name: str) -> None:
+    OmegaConf.register_new_resolver("run_name", unique_name, use_cache=True, replace=True)
+    full_error = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print and exit
+    try:
+        hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
+    except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
+        if full_error:
+            raise
+        sys.exit(f"Error: {_message(error)}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _message(error: BaseException) -> str:
+    while isinstance(error, InstantiationException) and error.__cause__ is not None:
+        error = error.__cause__
+    return str(error).split("\n\nConfig search path")[0].strip()

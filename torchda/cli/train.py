@@ -1,0 +1,160 @@
+"""`python scripts/train.py`: tune the classical filter, train the learned one, and test both."""
+
+import functools
+import json
+import logging
+import shlex
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.loggers import TensorBoardLogger
+from omegaconf import DictConfig, OmegaConf
+from rich.console import Console
+
+from torchda.cli import build, resume
+from torchda.cli.launch import launch, unique_name
+from torchda.core.method import Method
+from torchda.core.random import resolve_seed
+from torchda.core.values import require_count
+from torchda.training import report
+from torchda.training.board import Board
+from torchda.training.data import Experiments
+from torchda.training.module import FilterTraining, Schedule
+from torchda.training.selection import AtomicIO, Selection
+from torchda.training.tuning import Tuned, tune
+
+log = logging.getLogger(__name__)
+
+
+def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
+    """Run one experiment, write its outputs into `folder`, and return its metrics."""
+    started = time.perf_counter()
+    cfg.seed = resolve_seed(cfg.seed)
+    resumed = resume.read(cfg)
+    data = build.experiments(cfg)
+    schedule = Schedule(**cfg.optimizer)
+    pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
+    selection = Selection(Path(cfg.checkpoint_dir).resolve() / unique_name())
+    board_folder = folder / "tensorboard"
+    logger = TensorBoardLogger(board_folder, name="", version="", default_hp_metric=False)
+    trainer = _trainer(cfg, logger, selection)
+
+    classical = functools.partial(build.classical_method, cfg, data)
+    tuned = _tuned(cfg, data, classical) if resumed is None else Tuned(**resumed["tuned"])
+    baseline_name, baseline = data.baseline(tuned.method(classical))
+    method = build.learned_method(cfg, data, tuned)
+    notes = {"config": OmegaConf.to_container(cfg, resolve=True), "tuned": tuned._asdict()}
+    module = FilterTraining(method, data, schedule, notes)
+    if resumed is not None:
+        resume.check(cfg, resumed, module)
+
+    board = Board(logger.experiment, data, tuned, baseline, pictures_every)
+    log.info(f"Validation RMSE of {baseline_name}: {board.baseline_rmse:.4g}")
+    learns = any(parameter.requires_grad for parameter in module.parameters())
+    if learns:
+        log.info(f"Training. Checkpoints go to {selection.last_path.parent}")
+        trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
+        trainer.fit(module, datamodule=data, ckpt_path=cfg.ckpt_path)
+    selection.restore_best(module)
+
+    log.info("Testing the best checkpoint")
+    metrics, figures = _test(module, baseline, board)
+    metrics |= {
+        "method": f"{'learned' if learns else 'fixed'} {type(method).__name__}",
+        "baseline": baseline_name,
+        "tuned": tuned._asdict(),
+        "checkpoint": str(selection.best_path),
+        "last_checkpoint": str(selection.last_path) if selection.last_path.exists() else None,
+        "best_epoch": selection.epoch if selection.weights else None,
+        "steps": trainer.global_step,
+        "seconds": round(time.perf_counter() - started, 1),
+    }
+    (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png")
+    board.show("test", figures, trainer.global_step)
+    scores = {f"test/{key}": metrics[key] for key in ("rmse", "baseline_rmse", "gain")}
+    logger.log_hyperparams(notes["config"], scores, trainer.global_step)  # type: ignore[arg-type]
+    logger.finalize("success")
+    logger.experiment.close()
+
+    Console().print(report.table(metrics))
+    print(f"Best checkpoint: {selection.best_path}\nMetrics and pictures: {folder}")
+    print(f"To see the run: {_tensorboard()} --logdir {shlex.quote(str(board_folder))}")
+    return metrics
+
+
+def _trainer(cfg: DictConfig, logger: TensorBoardLogger, selection: Selection) -> Trainer:
+    try:
+        trainer = Trainer(
+            **cfg.trainer,
+            precision="64-true" if cfg.dtype == "float64" else "32-true",
+            logger=logger,
+            callbacks=[selection],
+            plugins=[AtomicIO()],
+            num_sanity_val_steps=0,
+            enable_model_summary=False,
+            inference_mode=False,  # in which a model could not take its own Jacobians
+        )
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"trainer: {error}") from error
+    if trainer.world_size > 1:
+        raise ValueError("Training runs on one device. Use trainer.devices=1.")
+    return trainer
+
+
+def _tuned(cfg: DictConfig, data: Experiments, classical: Any) -> Tuned:
+    inflations, widths = build.grid(cfg, "inflation"), build.half_widths(cfg, data)
+    experiments = require_count("tuning.experiments", cfg.tuning.experiments, 1)
+    # A mistake in the learned slots should show now, and not after the search.
+    trial = build.learned_method(cfg, data, Tuned(inflations[0], widths[0] if widths else None))
+    window = data.validation
+    data.run(trial, data.system, window._replace(truth=window.truth[:1, :1], y=window.y[:1, :1]))
+
+    log.info(f"Tuning the classical filter on {len(inflations) * len(widths or [1])} settings")
+    tuned = tune(classical, data, inflations, widths, experiments)
+    width = "" if tuned.half_width is None else f", half-width {tuned.half_width:g}"
+    log.info(f"Tuned: inflation {tuned.inflation:g}{width}")
+    return tuned
+
+
+@torch.no_grad()
+def _test(
+    module: FilterTraining, baseline: Method, board: Board
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    data = module.data
+    module.eval()
+    learned, classical = (
+        data.run(method, module.system, data.test, progress=None)
+        for method in (module.method, baseline)
+    )
+    figures = board.figures(module, data.test) | data.figures(data.test, learned, classical)
+    return report.compare(data, learned, classical), figures
+
+
+def _tensorboard() -> str:
+    """The command of this environment, which the user may never have activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    return shlex.quote(str(beside)) if beside.exists() else "tensorboard"
+
+
+def _job(cfg: DictConfig) -> float:
+    # Lightning's tips about devices and data loaders do not apply to data that is made in memory.
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        return float(train(cfg, Path(HydraConfig.get().runtime.output_dir))["rmse"])
+
+
+def main() -> None:
+    launch(_job, "train")

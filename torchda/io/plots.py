@@ -1,0 +1,105 @@
+"""Pictures, as matplotlib figures that belong to no window."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchda.io.netcdf import Field
+
+Curves = Mapping[str, np.ndarray]
+
+
+def _figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def taper_curves(separation: np.ndarray, weights: Curves, label: str) -> Figure:
+    """Each taper's weight against the separation of a variable and an observation."""
+    figure = _figure(5.5, 3.5)
+    axes = figure.subplots()
+    order = np.argsort(separation)
+    for (name, values), style in zip(weights.items(), ("-", "--"), strict=False):
+        # A taper over offsets in a plane has many weights at one distance.
+        scattered = np.abs(np.diff(values[order])).sum() > 8 * values.max()
+        axes.plot(separation[order], values[order], "." if scattered else style, label=name, ms=2)
+    axes.set(xlabel=label, ylabel="weight", title="Localization", ylim=(0, None))
+    axes.legend()
+    return figure
+
+
+def inflation_panels(factors: np.ndarray, spread: np.ndarray, tuned: float) -> Figure:
+    """Inflation, (T, X), over time and against the spread that it leaves."""
+    figure = _figure(9, 3.5)
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    extent = max(np.nanmax(np.abs(factors - 1), initial=0), 1e-3)
+    image = left.imshow(
+        factors.T, aspect="auto", origin="lower", cmap="RdBu_r", vmin=1 - extent, vmax=1 + extent
+    )
+    left.set(xlabel="cycle", ylabel="variable", title="Inflation")
+    figure.colorbar(image)
+    every = max(1, factors.size // 4000)
+    right.plot(spread.ravel()[::every], factors.ravel()[::every], ".", ms=2, label="in use")
+    right.axhline(tuned, color="C1", linestyle="--", label="tuned constant")
+    right.set(xlabel="spread after the analysis", ylabel="inflation")
+    right.legend()
+    return figure
+
+
+def truth_and_estimate(
+    truth: np.ndarray, mean: np.ndarray, spread: np.ndarray, shown: int
+) -> Figure:
+    """Space-time diagrams of one experiment, (T, X), and the series of the variable `shown`."""
+    figure = _figure(10, 5.5)
+    panels = figure.subplot_mosaic([["Truth", "Estimate", "Error"], ["series"] * 3])
+    low, high = np.nanmin(truth), np.nanmax(truth)
+    half = (high - low) / 2
+    for name, values, colours, limits in (
+        ("Truth", truth, "viridis", (low, high)),
+        ("Estimate", mean, "viridis", (low, high)),
+        ("Error", mean - truth, "RdBu_r", (-half, half)),
+    ):
+        image = panels[name].imshow(values.T, colours, aspect="auto", origin="lower", clim=limits)
+        panels[name].set(title=name, xlabel="cycle")
+        figure.colorbar(image)
+    panels["Truth"].set(ylabel="variable")
+    series, middle, band = panels["series"], mean[:, shown], 2 * spread[:, shown]
+    series.plot(truth[:, shown], "k", linewidth=1, label="truth")
+    series.plot(middle, label="estimate")
+    series.fill_between(
+        range(len(mean)), middle - band, middle + band, alpha=0.3, label="± 2 spread"
+    )
+    series.set(xlabel="cycle", ylabel=f"variable {shown}")
+    series.legend(ncols=3, loc="upper right")
+    return figure
+
+
+def rank_bars(counts: np.ndarray) -> Figure:
+    figure = _figure(5.5, 3.5)
+    axes = figure.subplots()
+    axes.bar(range(len(counts)), counts / max(counts.sum(), 1))
+    axes.axhline(1 / len(counts), color="C1", linestyle="--", label="calibrated")
+    axes.set(xlabel="members below the truth", ylabel="frequency", title="Rank histogram")
+    axes.legend()
+    return figure
+
+
+def maps(field: Field, rows: list[Curves], observed: np.ndarray) -> Figure:
+    """Maps of values (X,), with one colour scale for each row and dots on the observed cells."""
+    figure = _figure(4.2 * len(rows[0]) + 1, 2.2 * len(rows) + 0.4)
+    grid = figure.subplots(len(rows), len(rows[0]), squeeze=False, sharex=True, sharey=True)
+    for panels, row in zip(grid, rows, strict=True):
+        values = np.concatenate(list(row.values()))
+        top = np.nanmax(np.abs(values), initial=0)
+        colours, limits = ("RdBu_r", (-top, top)) if (values < 0).any() else ("magma_r", (0, top))
+        for axes, (name, cells) in zip(panels, row.items(), strict=True):
+            mesh = axes.pcolormesh(
+                field.longitudes, field.latitudes, field.to_grid(cells), cmap=colours, clim=limits
+            )
+            axes.plot(field.places[observed, 1], field.places[observed, 0], "k.", ms=2)
+            axes.set(title=name, facecolor="0.75")
+        figure.colorbar(mesh, ax=panels, label=f"{field.name} {field.units}".strip())
+        panels[0].set(ylabel="latitude")
+    for axes in grid[-1]:
+        axes.set(xlabel="longitude")
+    return figure

@@ -1,0 +1,135 @@
+"""Inflation that depends on the state."""
+
+import itertools
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor, nn
+
+from torchda.analysis.ensemble import center
+from torchda.core.geometry import Geometry
+from torchda.core.values import Value, cast, require_count, require_positive, store
+
+FEATURES = 7
+
+
+class InflationNetwork(nn.Module):
+    """A small convolutional network that gives each variable its own inflation in each cycle.
+
+    It sees the mean and spread before and after the analysis, and the innovations. Those are
+    statistics, not members, and the convolution follows the system's geometry, so the same
+    weights serve any ensemble size, grid size and observing network. Without a geometry, each
+    variable is on its own.
+
+    Args:
+        initial: The constant inflation that it starts as. It stays within a factor e of this.
+        location, scale: The typical value of a variable and its typical variation.
+        obs_scale: The typical variation of an observation, if that is not `scale`.
+        axes: The number of the geometry's coordinates, or 0 if there is no geometry.
+        radius: How many neighbours a layer sees on each side, along each axis.
+        hidden, layers: The channels of a hidden layer, and the number of those layers.
+    """
+
+    location: Value
+    scale: Value
+    obs_scale: Value | None
+
+    def __init__(
+        self,
+        initial: float = 1.0,
+        *,
+        location: Value = 0.0,
+        scale: Value = 1.0,
+        obs_scale: Value | None = None,
+        axes: int = 1,
+        radius: int = 2,
+        hidden: int = 32,
+        layers: int = 2,
+    ) -> None:
+        super().__init__()
+        for name, value in {"location": location, "scale": scale, "obs_scale": obs_scale}.items():
+            store(self, name, value)
+        for name, value in {"initial": initial, "scale": scale, "obs_scale": obs_scale}.items():
+            require_positive(name, 1.0 if value is None else value)
+        self.initial = float(initial)
+        self.axes, self.radius = require_count("axes", axes, 0), require_count("radius", radius, 0)
+        self.hidden, self.layers = (
+            require_count("hidden", hidden, 1),
+            require_count("layers", layers, 1),
+        )
+        taps = 1 + 2 * radius * axes
+        self.convolutions = nn.ModuleList(
+            nn.Linear(taps * before, after, device="cpu")
+            for before, after in itertools.pairwise([FEATURES] + [hidden] * layers)
+        )
+        self.head = nn.Linear(hidden, 1, device="cpu")
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(
+        self,
+        ensemble: Float[Tensor, "*batch N X"],
+        forecast: Float[Tensor, "*batch N X"],
+        innovation: Float[Tensor, "*batch Y"],
+        present: Bool[Tensor, "*batch Y"],
+        geometry: Geometry | None,
+    ) -> Float[Tensor, "*batch X"]:
+        found = 0 if geometry is None else geometry.state.shape[1]
+        if self.axes not in (0, found):
+            has = f"one with {found}" if found else "no geometry"
+            raise ValueError(
+                f"This InflationNetwork needs a geometry with {self.axes} coordinate axes, but the "
+                f"system has {has}. Give the system that geometry, or the network axes={found}."
+            )
+        features = self._features(ensemble, forecast, innovation, present, geometry)
+        # With the variables first, a stencil gathers whole contiguous blocks.
+        h, stencil = features.movedim(-2, 0), None
+        if geometry is not None and self.axes:
+            stencil = geometry.stencil(self.radius).to(h.device)
+        for layer in self.convolutions:
+            if stencil is not None:
+                h = h.index_select(0, stencil.flatten()).unflatten(0, stencil.shape)
+                h = h.movedim(1, -2).flatten(-2)
+            h = nn.functional.silu(_linear(layer, h))
+        return self.initial * _linear(self.head, h).squeeze(-1).movedim(0, -1).tanh().exp()
+
+    def _features(
+        self,
+        ensemble: Tensor,
+        forecast: Tensor,
+        innovation: Tensor,
+        present: Tensor,
+        geometry: Geometry | None,
+    ) -> Float[Tensor, "*batch X features"]:
+        location, scale = cast(self.location, ensemble), cast(self.scale, ensemble)
+        after, before = center((ensemble - location) / scale), center((forecast - location) / scale)
+        # The floor keeps a collapsed ensemble's features, and their gradients, finite.
+        spread, earlier = (after.var + 1e-6).sqrt(), (before.var + 1e-6).sqrt()
+        mean, increment = after.mean.squeeze(-2), (after.mean - before.mean).squeeze(-2)
+
+        innovation = innovation / (
+            scale.mean() if self.obs_scale is None else cast(self.obs_scale, mean)
+        )
+        present = present.to(mean.dtype)
+        if geometry is None:
+            count = present.sum(-1, keepdim=True)
+            surprise = innovation.norm(dim=-1, keepdim=True) / count.clamp(min=1).sqrt()
+        else:
+            at = geometry.nearest_variable().to(mean.device)
+            count = torch.zeros_like(mean).index_add(-1, at, present)
+            surprise = torch.zeros_like(mean).index_add(-1, at, innovation) / count.clamp(min=1)
+        columns = [
+            mean,
+            spread.log() / 2 + 0.5,
+            2 * (earlier / spread).log(),
+            (increment / earlier).asinh(),
+            2 * increment,
+            (surprise / earlier).asinh(),
+            count.clamp(max=1),
+        ]
+        return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
+
+
+def _linear(layer: nn.Module, x: Tensor) -> Tensor:
+    """Apply a layer in the data's precision, whichever one it was trained in."""
+    return nn.functional.linear(x, cast(layer.weight, x), cast(layer.bias, x))

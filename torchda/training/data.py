@@ -1,0 +1,139 @@
+"""What training asks of a source of twin experiments."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from jaxtyping import Bool, Float
+from lightning import LightningDataModule
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from torchda.core.assimilate import assimilate
+from torchda.core.divergence import DivergenceWarning
+from torchda.core.method import Method
+from torchda.core.result import Result
+from torchda.core.state import State
+from torchda.core.system import StateSpaceModel
+
+M = TypeVar("M", bound=nn.Module)
+
+
+class Window(NamedTuple):
+    """Some consecutive cycles of a batch of experiments."""
+
+    truth: Float[Tensor, "B T X"]
+    y: Float[Tensor, "B T Y"]
+    seed: int
+    continues: bool = False  # the window before it, whose ensemble is carried over
+    burn_in: int = 0  # cycles that are not scored
+    usable: Bool[Tensor, " rows"] | None = None  # the rows that a climatology may be taken from
+
+
+class Epochs:
+    """The training windows, drawn anew whenever they are iterated over."""
+
+    def __init__(self, draw: Callable[[], Iterator[Window]], length: int) -> None:
+        self.draw, self.length = draw, length
+
+    def __iter__(self) -> Iterator[Window]:
+        yield from self.draw()
+
+    def __len__(self) -> int:
+        return self.length
+
+
+class Experiments(LightningDataModule, ABC):
+    """A system, with truths and observations for training, validation and testing.
+
+    An epoch's windows depend only on the seed and the epoch's number, and the first of them
+    continues nothing. So a run that resumes after an epoch needs no state from here.
+
+    Attributes:
+        location, scale: The mean and the standard deviation of the training truth.
+        obs_scale: The standard deviation of the observations.
+        climate: The estimate that is scored for an experiment once it has diverged.
+    """
+
+    system: StateSpaceModel
+    validation: Window
+    test: Window
+    windows: int
+    location: float
+    scale: float
+    obs_scale: float
+    climate: Float[Tensor, " X"]
+
+    @abstractmethod
+    def draw(self, epoch: int) -> Iterator[Window]:
+        """The training windows of an epoch."""
+
+    @abstractmethod
+    def adapt(
+        self, method: Method, system: StateSpaceModel, window: Window
+    ) -> tuple[Method, StateSpaceModel]:
+        """The method and the system with what may be known before this window."""
+
+    @abstractmethod
+    def error(self, estimate: Tensor, truth: Tensor) -> Float[Tensor, "*batch"]:
+        """Each experiment's RMSE, as this kind of experiment defines it."""
+
+    def baseline(self, tuned: Method) -> tuple[str, Method]:
+        """The classical method to beat, and its name."""
+        return f"tuned {type(tuned).__name__}", tuned
+
+    def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
+        """Pictures that only this kind of experiment has."""
+        return {}
+
+    def run(
+        self,
+        method: Method,
+        system: StateSpaceModel,
+        window: Window,
+        state: State | None = None,
+        record: Collection[str] = (),
+        progress: bool | None = False,
+    ) -> Result:
+        method, system = self.adapt(method, system, window)
+        with warnings.catch_warnings():
+            # Every caller counts and reports the diverged experiments.
+            warnings.simplefilter("ignore", DivergenceWarning)
+            return assimilate(
+                method,
+                system,
+                window.y,
+                state=state,
+                record=record,
+                seed=window.seed,
+                progress=progress,
+            )
+
+    def score(self, result: Result, window: Window) -> Float[Tensor, "*batch"]:
+        """The RMSE after the burn-in. Climatology stands in for a diverged estimate."""
+        estimate = result.mean.where(~result.mean.isnan(), self.climate.to(result.mean))
+        return self.error(estimate[..., window.burn_in :, :], window.truth[:, window.burn_in :])
+
+    def train_dataloader(self) -> Epochs:
+        return Epochs(
+            lambda: self.draw(self.trainer.current_epoch if self.trainer else 0), self.windows
+        )
+
+    def val_dataloader(self) -> torch.utils.data.DataLoader[Window]:
+        return torch.utils.data.DataLoader([self.validation], batch_size=None, collate_fn=_same)  # type: ignore[arg-type]
+
+
+def _same(window: Any) -> Any:
+    return window
+
+
+def replaced(module: M, **parts: nn.Module) -> M:
+    """A copy of a module with some submodules replaced. It shares all other parameters."""
+    twin = copy.copy(module)
+    twin._modules = dict(module._modules)
+    for name, part in parts.items():
+        setattr(twin, name, part)
+    return twin

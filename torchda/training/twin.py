@@ -1,0 +1,89 @@
+"""Twin experiments whose truth is simulated."""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchda.core.distributions import Gaussian
+from torchda.core.divergence import DivergenceWarning
+from torchda.core.method import Method
+from torchda.core.random import derive_seed
+from torchda.core.simulate import simulate
+from torchda.core.system import StateSpaceModel
+from torchda.core.values import require_count, require_positive
+from torchda.metrics.scores import rmse
+from torchda.training.data import Experiments, Window, replaced
+
+
+class TwinExperiments(Experiments):
+    """Trajectories of the system itself: new ones in each epoch, and fixed ones for scoring.
+
+    A truth starts from the system's prior and runs `spin_up` cycles to reach the attractor. The
+    members start from N(truth, initial_std²).
+    """
+
+    def __init__(
+        self,
+        system: StateSpaceModel,
+        seed: int,
+        *,
+        batch_size: int,
+        window: int,
+        windows: int,
+        spin_up: int,
+        initial_std: float,
+        burn_in: int,
+        val_experiments: int,
+        val_cycles: int,
+        test_experiments: int,
+        test_cycles: int,
+    ) -> None:
+        super().__init__()
+        require_positive("data.initial_std", initial_std)
+        self.system, self.seed, self.initial_std = system, seed, initial_std
+        self.batch_size = require_count("data.batch_size", batch_size, 1)
+        self.window = require_count("data.window", window, 1)
+        self.windows = require_count("data.windows", windows, 1)
+        self.spin_up = require_count("data.spin_up", spin_up, 0)
+        burn_in = require_count("data.burn_in", burn_in, 0)
+
+        def scored(name: str, experiments: int, cycles: int) -> Window:
+            require_count(f"data.{name}_experiments", experiments, 1)
+            require_count(f"data.{name}_cycles", cycles, burn_in + 1, ", to outlast data.burn_in")
+            own = derive_seed(seed, name)
+            return Window(*self._simulate(experiments, cycles, own), own, burn_in=burn_in)
+
+        self.validation = scored("val", val_experiments, val_cycles)
+        self.test = scored("test", test_experiments, test_cycles)
+        truth, y = self.validation.truth, self.validation.y
+        self.location, self.scale = truth.mean().item(), truth.std(correction=0).item() or 1.0
+        self.obs_scale, self.climate = y.std(correction=0).item() or 1.0, truth.mean((0, 1))
+
+    @torch.no_grad()
+    def _simulate(self, experiments: int, cycles: int, seed: int) -> tuple[Tensor, Tensor]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DivergenceWarning)
+            truth, y = simulate(self.system, self.spin_up + cycles, (experiments,), seed)
+        if not (truth.isfinite().all() and y.isfinite().all()):
+            raise ValueError(
+                "The model overflows before any filter runs, so there is no truth to train on. "
+                "Try a shorter model.dt, or a prior nearer the attractor."
+            )
+        return truth[:, self.spin_up :], y[:, self.spin_up :]
+
+    def draw(self, epoch: int) -> Iterator[Window]:
+        seed = derive_seed(self.seed, "train", epoch)
+        truth, y = self._simulate(self.batch_size, self.windows * self.window, seed)
+        pieces = zip(truth.split(self.window, 1), y.split(self.window, 1), strict=True)
+        for index, piece in enumerate(pieces):
+            yield Window(*piece, seed, continues=index > 0)
+
+    def adapt(
+        self, method: Method, system: StateSpaceModel, window: Window
+    ) -> tuple[Method, StateSpaceModel]:
+        return method, replaced(system, prior=Gaussian(window.truth[:, 0], std=self.initial_std))
+
+    def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return rmse(estimate, truth).mean(-1)
