@@ -4,9 +4,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.analysis.ensemble import precise_gains
 from torchda.analysis.etkf import smaller_gram
 from torchda.linalg.basic import well_conditioned, widest
-from torchda.linalg.ridge import ridge_solve
 from torchda.linalg.roots import to_correlation
 
 
@@ -21,7 +21,7 @@ def whitened_increments(
     """
     gram, bound = smaller_gram(s)
     if not well_conditioned(bound, s.dtype):
-        return innovations @ ridge_solve(s, z)[0]
+        return innovations @ precise_gains(s, z)[0]
     lower = torch.linalg.cholesky_ex(gram).L
     if s.shape[-2] <= s.shape[-1]:
         return torch.cholesky_solve(s @ innovations.mT, lower).mT @ z
@@ -34,6 +34,7 @@ def covariance_increments(
     innovations: Float[Tensor, "*batch N Y"],
     added: Float[Tensor, "*batch Y Y"],
     tapers: tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y Y"]] | None,
+    singular_noise: bool = False,
 ) -> Float[Tensor, "*batch N X"]:
     """D (ρ ∘ P_yy + added)⁻¹ (ρ ∘ P_yx), with Schur products (Houtekamer & Mitchell, 2001)."""
     # In float32, a precise observation's noise would be lost beside P_yy.
@@ -43,6 +44,19 @@ def covariance_increments(
         cross, cov = tapers[0] * cross, tapers[1] * cov
     # A step or learned taper need not keep the matrix definite, so this is no Cholesky solve.
     correlation, std = to_correlation(cov + added)
+    if singular_noise:
+        _require_full_rank(correlation.detach())
     std = std.unsqueeze(-1)
     weights = torch.linalg.solve_ex(correlation, widest(innovations).mT / std).result / std
     return (weights.mT @ cross).to(z.dtype)
+
+
+def _require_full_rank(correlation: Float[Tensor, "*batch Y Y"]) -> None:
+    # A matrix that is not finite belongs to a diverging experiment, which is reported as such.
+    finite = correlation[correlation.isfinite().all(dim=(-2, -1))]
+    if (torch.linalg.matrix_rank(finite, hermitian=True) < correlation.shape[-1]).any():
+        raise ValueError(
+            "The innovation covariance is singular: an observation has no noise, and its value is "
+            "already known exactly from the forecast or from the other observations. Remove it, "
+            "or give it a positive variance."
+        )

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.random import standard_normal
-from torchda.linalg.basic import diagonal, identity
-from torchda.linalg.ridge import ridge_quadratic
+from torchda.linalg.basic import diagonal, identity, widest
+from torchda.linalg.ridge import ridge_quadratic, ridge_solve
 
 
 class Centered(NamedTuple):
@@ -33,6 +33,22 @@ class Centered(NamedTuple):
 def center(members: Float[Tensor, "*batch N D"]) -> Centered:
     mean = members.mean(-2, keepdim=True)
     return Centered(mean, members - mean)
+
+
+def recenter(s: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N Y"]:
+    """Anomalies in the best precision, without the mean that rounding left in them.
+
+    Very precise observations would take that remainder for one more direction of the ensemble.
+    """
+    return center(widest(s)).anomalies
+
+
+def precise_gains(
+    s: Float[Tensor, "*batch N Y"], z: Float[Tensor, "*batch N X"]
+) -> tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]:
+    """The two gains of `apply_gains`, however precise the observations are."""
+    gain, reduced_gain = ridge_solve(recenter(s), z)
+    return gain.to(s.dtype), reduced_gain.to(s.dtype)
 
 
 def apply_gains(

@@ -4,10 +4,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.analysis.ensemble import Centered, apply_gains
+from torchda.analysis.ensemble import Centered, apply_gains, precise_gains
 from torchda.linalg.basic import add_identity, largest_finite, well_conditioned
 from torchda.linalg.chebyshev import round_bound
-from torchda.linalg.ridge import ridge_solve
 from torchda.linalg.roots import inverse_sqrt
 
 
@@ -33,7 +32,7 @@ def etkf_update(
     s = scale * predicted
     gram, bound = smaller_gram(s)
     if not well_conditioned(bound, s.dtype):
-        return apply_gains(forecast, predicted, innovation, *ridge_solve(s, forecast.root))
+        return apply_gains(forecast, predicted, innovation, *precise_gains(s, forecast.root))
     transform = inverse_sqrt(gram, bound)
     if members <= observations:
         anomalies = transform @ forecast.anomalies

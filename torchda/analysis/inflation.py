@@ -66,8 +66,8 @@ class Inflater:
         if present is None:
             present = torch.ones_like(innovation, dtype=torch.bool)
         factor = call(
-            ensemble.members,
-            forecast=forecast.members,
+            cycle.stand_in(ensemble.members),
+            forecast=cycle.stand_in(forecast.members),
             innovation=innovation,
             present=present.expand_as(innovation),
             geometry=cycle.problem.geometry if "geometry" in call.names else None,

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.analysis.ensemble import recenter
 from torchda.linalg.basic import (
     default_tolerance,
     identity,
@@ -94,7 +95,7 @@ def exact_gains(
     count = max(1, int(largest_finite((taper > 0).sum(-1))))
     per_point = batch.numel() * count * (s.shape[-2] + s.shape[-1])
     points = max(1, EXACT_CHUNK // per_point)
-    wide = widest(s).expand(*batch, -1, -1), None if cov is None else widest(cov)
+    wide = recenter(s).expand(*batch, -1, -1), None if cov is None else widest(cov)
     chunks = zip(widest(z).mT.split(points, -2), widest(taper).split(points, -2), strict=True)
     gains = torch.cat([_point_gains(*wide, *chunk, count) for chunk in chunks], dim=-3)
     gain, reduced = gains.to(s.dtype).transpose(-3, -2).unbind(-1)

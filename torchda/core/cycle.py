@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from torchda.core.noise import Noise
 from torchda.core.problem import Operator, Problem
@@ -52,9 +53,17 @@ class Cycle:
         return None if noise is None else noise(self._context)
 
     @cached_property
+    def _whole_obs_noise(self) -> Noise:
+        return self.problem.obs_noise(self._context)
+
+    @cached_property
     def obs_noise(self) -> Noise:
-        noise = self.problem.obs_noise(self._context)
+        noise = self._whole_obs_noise
         return noise if self.present is None else noise.restrict(self.present)
+
+    def obs_perturbations(self, shape: tuple[int, ...]) -> Float[Tensor, "*batch N Y"]:
+        """Zero-mean draws of the observation noise. No experiment's gaps change another's."""
+        return self.mask(self._whole_obs_noise.perturbations(shape, self.generator))
 
     @cached_property
     def y(self) -> Float[Tensor, "*batch 1 Y"]:
@@ -88,13 +97,24 @@ class Cycle:
             return members
         return members + self.process_noise.sample(members.shape[:-1], self.generator)
 
-    def _apply(self, operator: Operator, rows: Tensor) -> Tensor:
+    def stand_in(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        """Rows that are safe to give to a user's module.
+
+        A diverged experiment borrows a living one's. Anything that was not finite in the module
+        would reach the parameters that they share, as NaN in the gradient.
+        """
         if self._diverged is None:
-            return operator(rows, self._context)
-        # A diverged experiment borrows a living one's rows. Anything that overflowed in the
-        # model would reach the parameters that they share, as NaN in the gradient.
+            return rows
         rows = rows.expand(*self.problem.batch, -1, -1)
         living = self._diverged.flatten().int().argmin(0, keepdim=True)
         borrowed = rows.detach().reshape(-1, *rows.shape[-2:]).index_select(0, living)[0]
-        aside = self._diverged[..., None, None]
-        return operator(borrowed.where(aside, rows), self._context).masked_fill(aside, 0)
+        return borrowed.where(self._diverged[..., None, None], rows)
+
+    def _apply(self, operator: Operator, rows: Tensor) -> Tensor:
+        if self._diverged is None:
+            return operator(rows, self._context)
+        # Its own parameters or inputs may overflow the borrowed rows too. Its gradient is zero,
+        # and stays zero if the values that the backward pass multiplies it by are finite.
+        with saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x):
+            answer = operator(self.stand_in(rows), self._context)
+        return answer.masked_fill(self._diverged[..., None, None], 0)

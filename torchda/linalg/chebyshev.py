@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +13,8 @@ ScalarFunction = Callable[[np.ndarray], np.ndarray]
 
 def round_bound(bound: float) -> float:
     """Round a spectral bound up to a power of 2^(1/4), so that few expansions are ever needed."""
-    return float(2 ** (math.ceil(4 * math.log2(max(bound, 1 / 16))) / 4))
+    # The cap keeps this and `degree_for` from overflowing. No expansion reaches that far.
+    return float(2 ** (math.ceil(4 * math.log2(min(max(bound, 1 / 16), 1e250))) / 4))
 
 
 def degree_for(bound: float, tolerance: float) -> int:
@@ -26,10 +28,10 @@ def degree_for(bound: float, tolerance: float) -> int:
 
 @lru_cache(maxsize=1024)
 def _coefficients(function: ScalarFunction, bound: float, degree: int) -> list[float]:
-    series = np.polynomial.chebyshev.chebinterpolate(
-        lambda x: function(bound * (1 - x) / 2), degree
-    )
-    return series.tolist()
+    def on_unit_interval(x: Any) -> Any:
+        return function(bound * (1 - x) / 2)
+
+    return np.polynomial.chebyshev.chebinterpolate(on_unit_interval, degree).tolist()
 
 
 def apply_functions(

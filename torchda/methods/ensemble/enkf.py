@@ -62,7 +62,7 @@ class EnKF(EnsembleFilter):
         score: bool,
     ) -> tuple[Centered, Tensor | None]:
         noise, innovation = cycle.obs_noise, cycle.y - predicted.mean
-        draws = cycle.mask(noise.perturbations(predicted.anomalies.shape[:-1], cycle.generator))
+        draws = cycle.obs_perturbations(predicted.anomalies.shape[:-1])
         simulated = Centered(predicted.mean, predicted.anomalies + center(draws).anomalies)
         innovations = innovation - simulated.anomalies
 
@@ -76,11 +76,11 @@ class EnKF(EnsembleFilter):
         if self.simulated:
             gaps = torch.diag_embed(1 - cycle.mask(torch.ones_like(innovation)).squeeze(-2))
             increments = covariance_increments(
-                forecast.root, simulated.root, innovations, gaps, constants.own
+                forecast.root, simulated.root, innovations, gaps, constants.own, noise.singular
             )
         elif noise.singular or self.localization is not None:
             increments = covariance_increments(
-                forecast.root, predicted.root, innovations, noise.cov, constants.own
+                forecast.root, predicted.root, innovations, noise.cov, constants.own, noise.singular
             )
         else:
             increments = whitened_increments(
