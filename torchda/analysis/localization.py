@@ -16,6 +16,7 @@ from torchda.core.values import (
     require_components,
     require_non_negative,
     store,
+    to_tensor,
 )
 
 Localization = Callable[..., Tensor]
@@ -118,6 +119,7 @@ def taper_weights(
     weights = Call("localization", localization, ("offset",))(
         distance, offset=offset.to(problem.like)
     )
+    weights = to_tensor("A localization weight", weights)
     if weights.shape[-2:] != distance.shape:
         raise ValueError(
             f"localization returned shape {tuple(weights.shape)}; "

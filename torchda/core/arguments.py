@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +35,7 @@ def observations(y: Any, system: StateSpaceModel) -> Tensor:
     values = to_tensor("y", y)
     if values.is_complex() or values.dtype in (torch.float16, torch.bfloat16):
         raise ValueError(f"y must be float32 or float64; got {values.dtype}.")
-    if not (values.is_floating_point() and isinstance(y, Tensor | np.ndarray)):
+    if not (values.is_floating_point() and hasattr(y, "__array__")):
         values = values.to(system._like())
     if values.ndim < 2 or not values.numel():
         raise ValueError(

@@ -85,6 +85,8 @@ class Gaussian(nn.Module):
                 return Independent(mean, per_component(spread))
             case "var":
                 return Independent(mean, per_component(safe_sqrt(widest(spread))))
+            case "cov" if not spread.requires_grad and _is_diagonal(spread):
+                return Independent(mean, widest(diagonal(spread)).sqrt().to(like))
             case "cov":
                 return Correlated(mean, semidefinite_root(widest(spread)).to(like))
         return Correlated(mean, spread.to(like))
@@ -111,6 +113,10 @@ class Gaussian(nn.Module):
         if spread.ndim and (axes == 2 or spread.shape[-1] != 1):
             require_components(f"{role}'s mean", mean, spread.shape[-1])
         broadcast_batches({f"{role}'s mean": mean.shape[:-1], name: spread.shape[:-axes]})
+
+
+def _is_diagonal(cov: Tensor) -> bool:
+    return bool(cov.count_nonzero() == diagonal(cov).count_nonzero())
 
 
 def _check_covariance(name: str, cov: Tensor) -> None:
@@ -160,5 +166,10 @@ class Ensemble(nn.Module):
     def factored(self, role: str, dim: int, like: Tensor) -> Noise:
         """The Gaussian with the members' mean and covariance."""
         members = cast(self.members, like)
+        if self.dim != dim:
+            raise ValueError(
+                f"{role} has {self.dim} components: expected members of shape (*batch, N, {dim}); "
+                f"got {tuple(members.shape)}."
+            )
         mean = members.mean(-2)
         return Correlated(mean, (members - mean.unsqueeze(-2)) / (members.shape[-2] - 1) ** 0.5)

@@ -33,13 +33,21 @@ class Geometry(nn.Module, ABC):
                     "expected (points, d), or (points,) on a line or ring."
                 )
             require(f"The geometry's {name} coordinates", places.isfinite(), places, "finite")
-            self.register_buffer(name, places.reshape(len(places), -1))
+            if isinstance(places, nn.Parameter):
+                self.register_parameter(name, places)
+            else:
+                self.register_buffer(name, places.reshape(len(places), -1))
         if self.state.shape[1] != self.obs.shape[1]:
             raise ValueError(
                 f"The geometry's coordinates have shapes {tuple(self.state.shape)} and "
                 f"{tuple(self.obs.shape)}; expected (X, d) and (Y, d) with the same d."
             )
         self._searches: dict[Any, np.ndarray] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        # Learned places on a line are kept as given: `.to()` would leave a stored view behind.
+        value: Any = super().__getattr__(name)
+        return value.unsqueeze(-1) if name in ("state", "obs") and value.ndim == 1 else value
 
     @abstractmethod
     def offsets(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B d"]:

@@ -75,7 +75,7 @@ class Problem:
         self._batches: dict[str, Sequence[int]] = {}
         self._uses_inputs = False
         self.admit("times and inputs", timeline.batch)
-        self.state_dim = system._state_dim() or dim_hint or 1
+        self.state_dim = system._state_dim() or system._unstated_dim(dim_hint or 1)
         self.prior = self.factor("prior", system.prior, self.state_dim)
 
         first, ahead = timeline.context(0), timeline.first_forecast()

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
+from torchda.core.values import current
 
 Model: TypeAlias = Callable[..., Tensor]
 NoiseModel: TypeAlias = Gaussian | Callable[..., Gaussian]
@@ -75,7 +76,13 @@ class StateSpaceModel(nn.Module):
         parts = (self.prior, self.dynamics, self.observation, self.process_noise)
         stated = [getattr(part, "dim", None) for part in parts]
         stated.append(None if self.geometry is None else len(self.geometry.state))
-        return next((dim for dim in stated if isinstance(dim, int)), None)
+        return next((dim for dim in stated if isinstance(dim, int) and dim > 0), None)
+
+    def _unstated_dim(self, hint: int) -> int:
+        """The size of a state that no part states: the hint, unless a part speaks for fewer."""
+        if isinstance(self.prior, Gaussian) and current(self.prior.mean).ndim:
+            return 1
+        return min(hint, getattr(self.observation, "_least_dim", hint))
 
     def _places(self) -> Geometry | None:
         """The geometry as given, or as a built-in spatial model implies it."""

@@ -1,9 +1,9 @@
 """The time and the inputs of each row."""
 
-import itertools
 import warnings
 from typing import Any, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +36,7 @@ class Timeline:
             if getattr(dynamics, "_ignores_times", False):
                 _warn_if_uneven(gaps if self.continued else gaps[..., 1:], self.times)
         self._t, self._dt = self.times.to(like), gaps.to(like)
-        self.inputs = None if inputs is None else _inputs(rows, inputs, like)
+        self.inputs = None if inputs is None else _inputs(rows, inputs, like, self.continued)
         shapes = {"times": gaps.shape[:-1]}
         if self.inputs is not None:
             shapes["inputs"] = self.inputs.shape[:-2]
@@ -53,16 +53,19 @@ class Timeline:
         if self.rows > 1:
             return self.context(1)
         only = self.context(0)
-        return Context(t=only["t"] + 1, dt=torch.ones_like(only["dt"]), u=only["u"])
+        u = None if only["u"] is None else only["u"].nan_to_num()
+        return Context(t=only["t"] + 1, dt=torch.ones_like(only["dt"]), u=u)
 
 
-def _regular(rows: int, interval: float, start: Tensor | None) -> tuple[Tensor, Tensor]:
+def _regular(
+    rows: int, interval: float | np.ndarray, start: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    origin = -interval if start is None else np.array(start.tolist())
+    batch = broadcast_batches({"dt": np.shape(interval), "the state's time": np.shape(origin)})
+    steps = np.empty((*batch, 1 + rows))
+    steps[..., 0], steps[..., 1:] = origin, np.expand_dims(interval, -1)
     # Adding one interval at a time gives the same times, to the bit, wherever a run is cut.
-    origins = [-interval] if start is None else start.flatten().tolist()
-    series = [list(itertools.accumulate([origin] + [interval] * rows))[1:] for origin in origins]
-    times = torch.tensor(series, dtype=torch.float64, device="cpu")
-    times = times.reshape(*(() if start is None else start.shape), rows)
-    return times, torch.full_like(times, interval)
+    return torch.from_numpy(steps.cumsum(-1)[..., 1:]), torch.from_numpy(steps[..., 1:])
 
 
 def _given(rows: int, times: Any, start: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -97,10 +100,11 @@ def _warn_if_uneven(gaps: Tensor, times: Tensor) -> None:
         )
 
 
-def _inputs(rows: int, inputs: Any, like: Tensor) -> Tensor:
+def _inputs(rows: int, inputs: Any, like: Tensor, continued: bool) -> Tensor:
     inputs = to_tensor("inputs", inputs).to(like)
     if inputs.ndim < 2 or inputs.shape[-2] != rows:
         raise ValueError(f"inputs has shape {tuple(inputs.shape)}; expected (*batch, {rows}, U).")
     # The first row may belong to no forecast, and is then free to be missing.
-    require("inputs", inputs[..., 1:, :].isfinite(), inputs[..., 1:, :], "finite")
+    used = inputs if continued else inputs[..., 1:, :]
+    require("inputs", used.isfinite(), used, "finite")
     return inputs

@@ -16,8 +16,11 @@ def to_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
-        array = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value
-        return torch.from_numpy(np.array(array, order="C"))
+        array = np.array(value, order="C")
+        if np.ma.is_masked(value):
+            array = np.where(value.mask, np.nan, array)
+        # Files often hold big-endian numbers, which torch does not take.
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"{name} should be a number or a rectangular array of numbers; got {value!r:.80}."

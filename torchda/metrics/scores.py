@@ -19,8 +19,11 @@ def rmse(
             "expected (*batch, T, X) for both, with the same T and X."
         )
     broadcast_batches({"estimate": estimate.shape[:-2], "truth": truth.shape[:-2]})
+    error = estimate - truth
+    if not error.is_floating_point():
+        error = error.float()
     # Unlike the root of a mean of squares, the norm has a finite gradient at zero error.
-    return torch.linalg.vector_norm(estimate - truth, dim=-1) / estimate.shape[-1] ** 0.5
+    return torch.linalg.vector_norm(error, dim=-1) / estimate.shape[-1] ** 0.5
 
 
 def rank_histogram(

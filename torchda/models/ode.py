@@ -3,12 +3,21 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from torchda.core.calling import Call
-from torchda.core.values import Value, cast, current, require_count, require_positive, store
+from torchda.core.values import (
+    Value,
+    cast,
+    current,
+    require_components,
+    require_count,
+    require_positive,
+    store,
+)
 
 Step = float | Tensor
 
@@ -43,12 +52,14 @@ class Integrated(nn.Module):
         super().__init__()
         store(self, "dt", dt)
         require_positive("dt", self.dt)
+        require_components("dt", current(self.dt), 1)
         self.steps = None if steps is None else require_count("steps", steps, 1)
 
     @property
-    def _interval(self) -> float:
-        """The time between rows, where a run is given no times."""
-        return current(self.dt).max().item() * (self.steps or 1)
+    def _interval(self) -> np.ndarray:
+        """Each experiment's time between rows, (*batch), where a run is given no times."""
+        dt = np.array(current(self.dt).tolist())
+        return dt.reshape(dt.shape[:-1]) * (self.steps or 1)
 
     @property
     def _ignores_times(self) -> bool:
