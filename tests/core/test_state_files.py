@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchda as da
+from tests.helpers import NAN, close, local_level, tensor
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "new folder" / "state.pt"
+    da.assimilate(da.KalmanFilter(), local_level(), tensor([[1]])).state.save(path)
+    return path
+
+
+def test_a_gaussian_state_of_format_1_continues_f2():
+    # The local level after y = 1. Never write the samples again: users have such files.
+    state = da.load_state(SAMPLES / "gaussian_v1.state")
+    result = da.assimilate(da.KalmanFilter(), local_level(), tensor([[NAN], [3]]), state=state)
+    close(torch.cat([result.mean, result.var], -1), [[0.5, 1.5], [2.285714, 0.714286]], 1e-6)
+    assert (result.times.tolist(), result.state.cycle, result.state.seed) == ([1, 2], 3, 7)
+
+
+def test_an_ensemble_state_of_format_1_continues():
+    # The members [-1, 0, 1], after one row with no observation.
+    state = da.load_state(SAMPLES / "ensemble_v1.state")
+    result = da.assimilate(da.ETKF(3), local_level(process_noise=None), tensor([[2]]), state=state)
+    close(result.state.belief.ensemble[:, 0], [0.292893, 1, 1.707107], 1e-6)
+
+
+def test_one_state_continues_into_a_batch_of_another_precision(saved):
+    y = torch.tensor([[[3.0]], [[0.5]]])
+    result = da.assimilate(da.KalmanFilter(), local_level(), y, state=da.load_state(str(saved)))
+    assert result.mean.dtype == torch.float32
+    close(result.mean.flatten(), [2, 0.5], 1e-6)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file_is_refused(saved, share):
+    whole = saved.read_bytes()
+    saved.write_bytes(whole[: int(share * len(whole))])
+    with pytest.raises(ValueError, match="truncated"):
+        da.load_state(saved)
+
+
+@pytest.mark.parametrize("contents", [torch.ones(2), {"weight": 1}, torch.nn.Identity()])
+def test_a_foreign_file_is_refused(saved, contents):
+    torch.save(contents, saved)
+    with pytest.raises(ValueError, match="is not a torchda state"):
+        da.load_state(saved)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"kind": "particles"}, "newer"),
+        ({"belief": {}}, "incomplete"),
+        ({"format": "torchda method"}, "but a torchda method"),
+    ],
+)
+def test_a_file_of_another_version_or_kind_is_refused(saved, change, message):
+    torch.save(torch.load(saved, weights_only=True) | change, saved)
+    with pytest.raises(ValueError, match=message):
+        da.load_state(saved)
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"absent\.pt does not exist"):
+        da.load_state(tmp_path / "absent.pt")
+
+
+def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
+    def fail(contents, file):
+        file.write(b"half")
+        raise OSError("No space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="No space"):
+        da.load_state(saved).save(saved)
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
