@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchda.io.netcdf import read_field
+from torchda.io.netcdf.grid import read_field
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
 LATS, LONS = [-10.0, 0.0, 10.0], [160.0, 170.0, 180.0, 190.0, 200.0]

@@ -13,7 +13,7 @@ from torchda.core.method import Method
 from torchda.core.random import derive_seed
 from torchda.core.system import StateSpaceModel
 from torchda.core.values import current, require_count, require_positive
-from torchda.io.netcdf import read_field
+from torchda.io.netcdf.grid import read_field
 from torchda.learned.constant import Positive
 from torchda.methods.ensemble.base import EnsembleFilter
 from torchda.models.linear import Select

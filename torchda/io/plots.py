@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from torchda.io.netcdf import Field
+from torchda.io.field import Field
 
 Curves = Mapping[str, np.ndarray]
 
@@ -24,7 +25,7 @@ def taper_curves(separation: np.ndarray, weights: Curves, label: str) -> Figure:
         scattered = np.abs(np.diff(values[order])).sum() > 8 * values.max()
         axes.plot(separation[order], values[order], "." if scattered else style, label=name, ms=2)
     axes.set(xlabel=label, ylabel="weight", title="Localization", ylim=(0, None))
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -32,12 +33,10 @@ def inflation_panels(factors: np.ndarray, spread: np.ndarray, tuned: float) -> F
     """Inflation, (T, X), over time and against the spread that it leaves."""
     figure = _figure(9, 3.5)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    extent = max(np.nanmax(np.abs(factors - 1), initial=0), 1e-3)
-    image = left.imshow(
-        factors.T, aspect="auto", origin="lower", cmap="RdBu_r", vmin=1 - extent, vmax=1 + extent
-    )
+    top = np.exp(np.nanmax(np.abs(np.log(factors)), initial=0.01))
+    image = left.imshow(factors.T, "RdBu_r", LogNorm(1 / top, top), aspect="auto", origin="lower")
     left.set(xlabel="cycle", ylabel="variable", title="Inflation")
-    figure.colorbar(image)
+    figure.colorbar(image, ticks=np.geomspace(1 / top, top, 5), format="%.3g").minorticks_off()
     every = max(1, factors.size // 4000)
     right.plot(spread.ravel()[::every], factors.ravel()[::every], ".", ms=2, label="in use")
     right.axhline(tuned, color="C1", linestyle="--", label="tuned constant")

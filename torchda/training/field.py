@@ -1,6 +1,8 @@
 """Twin experiments whose truth is a real gridded field."""
 
+import logging
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,12 +18,15 @@ from torchda.core.result import Result
 from torchda.core.system import StateSpaceModel
 from torchda.core.values import Value, require_count, require_positive
 from torchda.io import plots
-from torchda.io.netcdf import Field
+from torchda.io.field import Field
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.models.linear import Select
 from torchda.training.data import Experiments, Window, replaced
 
+log = logging.getLogger(__name__)
+
 LEAST_TRAINING_STEPS = 12
+SLOW_PAIRS = 2_000_000  # of a cell and an observation
 
 
 class FieldExperiments(Experiments):
@@ -48,6 +53,7 @@ class FieldExperiments(Experiments):
         obs_std: float | None,
         val_fraction: float,
         guard: int,
+        burn_in: int,
         batch_size: int,
         window: int,
         windows: int,
@@ -84,12 +90,17 @@ class FieldExperiments(Experiments):
         self.unobserved = torch.arange(cells) % every != 0
         geometry = Sphere(field.places, field.places[self.observed.numpy()])
         self.system = StateSpaceModel(
-            dynamics(geometry).to(dtype),
+            dynamics(geometry),
             Select(self.observed),
             obs_noise=Gaussian(std=self.obs_std),
             geometry=geometry,
             **_statistics(*self._samples(None)),
-        )
+        ).to(dtype)
+        if cells * len(self.observed) > SLOW_PAIRS:
+            log.warning(
+                f"{cells} cells and {len(self.observed)} observations will take hours on a CPU. "
+                "A smaller region, a coarser grid or a larger data.observe_every is faster."
+            )
 
         def scored(name: str, experiments: int, start: int, stop: int, most: int | None) -> Window:
             require_count(f"data.{name}_experiments", experiments, 1)
@@ -97,7 +108,9 @@ class FieldExperiments(Experiments):
             rows = torch.arange(start, min(stop, start + length)).expand(experiments, -1)
             if self.truth[rows[0]][:, self.unobserved].isnan().all():
                 raise ValueError(f"{field.name} has no value to score from step {start} on.")
-            return self._window(rows, derive_seed(seed, name))
+            if require_count("data.burn_in", burn_in, 0) >= rows.shape[1]:
+                raise ValueError(f"data.burn_in leaves none of {rows.shape[1]} times to score.")
+            return self._window(rows, derive_seed(seed, name))._replace(burn_in=burn_in)
 
         validation = scored("val", val_experiments, self.fit_steps, self.train_steps, val_cycles)
         earlier = torch.arange(self.train_steps) < self.fit_steps - self.guard
@@ -105,7 +118,7 @@ class FieldExperiments(Experiments):
         self.test = scored("test", test_experiments, self.train_steps, len(self.truth), test_cycles)
 
     def hybrid(self, ensemble: Value, climatology: Value, increments: Value) -> Hybrid:
-        """The blend of the ensemble, the field's anomalies and their changes, with these weights."""
+        """Blend the ensemble, the field's anomalies and their changes, with these weights."""
         return _hybrid(self._samples(None), ensemble, [climatology, increments])
 
     def _samples(self, usable: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -155,6 +168,9 @@ class FieldExperiments(Experiments):
 
     def baseline(self, tuned: Method) -> tuple[str, Method]:
         return "optimal interpolation", OptimalInterpolation()
+
+    def notes(self) -> dict[str, Any]:
+        return {"field_mean": self.mean}
 
     def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
         truth = window.truth[0].cpu()
