@@ -1,6 +1,11 @@
 """Train a filter. Takes Hydra overrides; see docs/training.md."""
 
-from torchda.cli.train import main
+import sys
+from pathlib import Path
 
 if __name__ == "__main__":
+    # This clone's package, whether or not it, or another of the same name, is installed.
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from torchda.cli.train import main
+
     main()

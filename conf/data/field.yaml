@@ -9,6 +9,7 @@ observe_every: 47  # sea cells
 obs_std: null  # in the variable's units; null is 0.4 of its standard deviation
 val_fraction: 0.2  # of the training times
 guard: 6  # times on each side of a window that its covariances leave out too
+burn_in: 0  # times left out of the validation and test scores
 batch_size: 2
 window: 6
 windows: 24

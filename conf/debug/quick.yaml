@@ -4,6 +4,7 @@ data:
   batch_size: 2
   window: 3
   windows: 3
+  burn_in: 0
   val_experiments: 2
   val_cycles: 8
   test_experiments: 2

@@ -1,5 +1,6 @@
 """Checks before a run resumes from `ckpt_path`."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,9 +9,12 @@ from torch import nn
 
 from torchda.io import checkpoints
 
-# These say how long a run goes on and where it writes, and not what it learns from.
-FREE = ("trainer", "ckpt_path", "checkpoint_dir", "pictures_every", "optimizer.decay_steps")
-FREE += ("optimizer.final", "tuning", "facts", "data.path", "data.test_")
+# These settings may change: the weights, the optimiser and the best score still mean the same.
+FREE = (
+    *("trainer.", "tuning.", "facts.", "ckpt_path", "checkpoint_dir", "pictures_every"),
+    *("optimizer.decay_steps", "optimizer.final", "data.path", "data.test_"),
+    *("data.batch_size", "data.window"),
+)
 
 
 def read(cfg: DictConfig) -> dict[str, Any] | None:
@@ -28,23 +32,29 @@ def read(cfg: DictConfig) -> dict[str, Any] | None:
 def check(cfg: DictConfig, checkpoint: dict[str, Any], module: nn.Module) -> None:
     """Refuse to continue one experiment's weights, optimiser and baseline in another."""
     then = dict(_leaves(checkpoint["config"]))
-    now = dict(_leaves(OmegaConf.to_container(cfg, resolve=True)))
-    # Values that follow from the data differ in their last digits between machines.
-    derived = [now[key] for key in now if key.startswith("facts.") and isinstance(now[key], float)]
+    now = dict(_leaves(OmegaConf.to_container(cfg)))
     changed = [
-        f"{key}={then[key]} (now {now[key]})"
-        for key in then
-        if key in now and then[key] != now[key] and now[key] not in derived
-        if not key.startswith(FREE)
+        f"{key}={value} (now {now[key]})"
+        for key, value in then.items()
+        if now.get(key, value) != value and not key.startswith(FREE)
     ]
-    shapes = [
-        {k: v.shape for k, v in w.items()} for w in (checkpoint["state_dict"], module.state_dict())
-    ]
-    if changed or shapes[0] != shapes[1]:
+    # A file may have moved, so its field is recognised by its standard deviation.
+    same_data = cfg.data.kind != "field" or math.isclose(
+        then["facts.scale"], cfg.facts.scale, rel_tol=1e-6
+    )
+    if (
+        changed
+        or not same_data
+        or _shapes(checkpoint["state_dict"]) != _shapes(module.state_dict())
+    ):
         found = ", ".join(changed[:6]) or "other data or other modules"
         raise ValueError(
             f"{cfg.ckpt_path} was trained with {found}. Repeat that run's overrides to resume it."
         )
+
+
+def _shapes(weights: dict[str, Any]) -> dict[str, Any]:
+    return {name: weight.shape for name, weight in weights.items()}
 
 
 def _leaves(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

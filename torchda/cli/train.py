@@ -46,12 +46,14 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     board_folder = folder / "tensorboard"
     logger = TensorBoardLogger(board_folder, name="", version="", default_hp_metric=False)
     trainer = _trainer(cfg, logger, selection)
+    device = trainer.strategy.root_device
+    data.system.to(device)
 
     classical = functools.partial(build.classical_method, cfg, data)
     tuned = _tuned(cfg, data, classical) if resumed is None else Tuned(**resumed["tuned"])
     baseline_name, baseline = data.baseline(tuned.method(classical))
     method = build.learned_method(cfg, data, tuned)
-    notes = {"config": OmegaConf.to_container(cfg, resolve=True), "tuned": tuned._asdict()}
+    notes = {"config": OmegaConf.to_container(cfg), "tuned": tuned._asdict()}
     module = FilterTraining(method, data, schedule, notes)
     if resumed is not None:
         resume.check(cfg, resumed, module)
@@ -63,7 +65,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
         log.info(f"Training. Checkpoints go to {selection.last_path.parent}")
         trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
         trainer.fit(module, datamodule=data, ckpt_path=cfg.ckpt_path)
-    selection.restore_best(module)
+    selection.restore_best(module.to(device))
 
     log.info("Testing the best checkpoint")
     metrics, figures = _test(module, baseline, board)
@@ -82,7 +84,8 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
         figure.savefig(folder / f"{name}.png")
     board.show("test", figures, trainer.global_step)
     scores = {f"test/{key}": metrics[key] for key in ("rmse", "baseline_rmse", "gain")}
-    logger.log_hyperparams(notes["config"], scores, trainer.global_step)  # type: ignore[arg-type]
+    settings: Any = OmegaConf.to_container(cfg, resolve=True)
+    logger.log_hyperparams(settings, scores, trainer.global_step)
     logger.finalize("success")
     logger.experiment.close()
 
@@ -116,8 +119,7 @@ def _tuned(cfg: DictConfig, data: Experiments, classical: Any) -> Tuned:
     experiments = require_count("tuning.experiments", cfg.tuning.experiments, 1)
     # A mistake in the learned slots should show now, and not after the search.
     trial = build.learned_method(cfg, data, Tuned(inflations[0], widths[0] if widths else None))
-    window = data.validation
-    data.run(trial, data.system, window._replace(truth=window.truth[:1, :1], y=window.y[:1, :1]))
+    data.run(trial, data.system, data.validation.first(1, 1))
 
     log.info(f"Tuning the classical filter on {len(inflations) * len(widths or [1])} settings")
     tuned = tune(classical, data, inflations, widths, experiments)

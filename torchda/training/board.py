@@ -53,10 +53,8 @@ class Board(Callback):
     @torch.no_grad()
     def figures(self, module: Any, window: Window) -> dict[str, Figure]:
         """Pictures of the first cycles of a few experiments."""
-        shown = (slice(SHOWN_EXPERIMENTS), slice(window.burn_in + SHOWN_CYCLES))
-        truth, y = (x[shown].to(module.device) for x in (window.truth, window.y))
-        usable = None if window.usable is None else window.usable.to(module.device)
-        window = window._replace(truth=truth, y=y, usable=usable)
+        window = window.first(SHOWN_EXPERIMENTS, window.burn_in + SHOWN_CYCLES).to(module.device)
+        truth = window.truth
         result, factors = self._run_recording_inflation(module, window)
         assert result.ensemble is not None
         late = slice(window.burn_in, None)
@@ -104,12 +102,12 @@ class Board(Callback):
             weights[name] = GaspariCohn(self.tuned.half_width)(distance)
         separation, label = distance, "distance, km" if isinstance(geometry, Sphere) else "distance"
         if offset.shape[-1] == 1:
-            separation, label = (
-                offset[..., 0],
-                "place of the observation, less that of the variable",
-            )
-        curves = {name: _array(x).ravel() for name, x in weights.items()}
-        return plots.taper_curves(_array(separation).ravel(), curves, label)
+            separation, label = offset[..., 0], "offset from the variable to the observation"
+        # Far beyond the tapers' reach there is nothing to see.
+        reach = (distance * (torch.stack(list(weights.values())).sum(0) > 0)).max()
+        near = distance <= 1.4 * reach
+        curves = {name: _array(x[near]) for name, x in weights.items()}
+        return plots.taper_curves(_array(separation[near]), curves, label)
 
 
 def _per_cycle(factors: list[Tensor], window: Window) -> Tensor:

@@ -32,9 +32,17 @@ class Window(NamedTuple):
     burn_in: int = 0  # cycles that are not scored
     usable: Bool[Tensor, " rows"] | None = None  # the rows that a climatology may be taken from
 
+    def to(self, device: torch.device) -> "Window":
+        tensors = {k: v.to(device) for k, v in self._asdict().items() if isinstance(v, Tensor)}
+        return self._replace(**tensors)  # type: ignore[arg-type]
 
-class Epochs:
-    """The training windows, drawn anew whenever they are iterated over."""
+    def first(self, experiments: int, cycles: int | None = None) -> "Window":
+        part = slice(experiments), slice(cycles)
+        return self._replace(truth=self.truth[part], y=self.y[part])
+
+
+class Windows:
+    """A data loader whose windows are drawn anew each time that it is iterated over."""
 
     def __init__(self, draw: Callable[[], Iterator[Window]], length: int) -> None:
         self.draw, self.length = draw, length
@@ -85,6 +93,10 @@ class Experiments(LightningDataModule, ABC):
         """The classical method to beat, and its name."""
         return f"tuned {type(tuned).__name__}", tuned
 
+    def notes(self) -> dict[str, Any]:
+        """What a checkpoint must hold about the data, if its system is to be used on more."""
+        return {}
+
     def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
         """Pictures that only this kind of experiment has."""
         return {}
@@ -98,6 +110,7 @@ class Experiments(LightningDataModule, ABC):
         record: Collection[str] = (),
         progress: bool | None = False,
     ) -> Result:
+        window = window.to(system._like().device)
         method, system = self.adapt(method, system, window)
         with warnings.catch_warnings():
             # Every caller counts and reports the diverged experiments.
@@ -115,19 +128,16 @@ class Experiments(LightningDataModule, ABC):
     def score(self, result: Result, window: Window) -> Float[Tensor, "*batch"]:
         """The RMSE after the burn-in. Climatology stands in for a diverged estimate."""
         estimate = result.mean.where(~result.mean.isnan(), self.climate.to(result.mean))
-        return self.error(estimate[..., window.burn_in :, :], window.truth[:, window.burn_in :])
+        truth = window.truth[:, window.burn_in :].to(estimate)
+        return self.error(estimate[..., window.burn_in :, :], truth)
 
-    def train_dataloader(self) -> Epochs:
-        return Epochs(
+    def train_dataloader(self) -> Windows:
+        return Windows(
             lambda: self.draw(self.trainer.current_epoch if self.trainer else 0), self.windows
         )
 
-    def val_dataloader(self) -> torch.utils.data.DataLoader[Window]:
-        return torch.utils.data.DataLoader([self.validation], batch_size=None, collate_fn=_same)  # type: ignore[arg-type]
-
-
-def _same(window: Any) -> Any:
-    return window
+    def val_dataloader(self) -> Windows:
+        return Windows(lambda: iter([self.validation]), 1)
 
 
 def replaced(module: M, **parts: nn.Module) -> M:

@@ -111,7 +111,8 @@ class FilterTraining(LightningModule):
 
     def checkpoint(self) -> dict[str, Any]:
         """All that `load_method` and `load_system` need."""
-        return checkpoints.contents(method=self.method, system=self.system) | self.notes
+        modules = checkpoints.contents(method=self.method, system=self.system)
+        return modules | self.notes | self.data.notes()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.checkpoint())

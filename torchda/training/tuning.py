@@ -44,12 +44,11 @@ def tune(
     experiments: int,
 ) -> Tuned:
     """The pair with the lowest mean RMSE on the first `experiments` of the validation data."""
-    window = data.validation
-    window = window._replace(truth=window.truth[:experiments], y=window.y[:experiments])
+    window = data.validation.first(experiments)
     # The batch axes are (inflation, half-width, experiment).
     inflation = window.y.new_tensor(inflations).reshape(-1, 1, 1, 1)
-    taper = half_widths and GaspariCohn(window.y.new_tensor(half_widths).reshape(-1, 1, 1))
-    result = data.run(make(inflation, taper or None), data.system, window, progress=None)
+    taper = GaspariCohn(window.y.new_tensor(half_widths).reshape(-1, 1, 1)) if half_widths else None
+    result = data.run(make(inflation, taper), data.system, window, progress=None)
     scores = data.score(result, window).mean(-1)
     row, column = divmod(int(scores.argmin()), scores.shape[1])
     best = Tuned(float(inflations[row]), float(half_widths[column]) if half_widths else None)
