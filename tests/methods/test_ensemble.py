@@ -138,9 +138,9 @@ def calls(monkeypatch):
     chosen = []
     for solver in (letkf.chebyshev_gains, letkf.exact_gains):
 
-        def spy(*arguments, solver=solver):
+        def spy(*arguments, solver=solver, **options):
             chosen.append(solver.__name__)
-            return solver(*arguments)
+            return solver(*arguments, **options)
 
         monkeypatch.setattr(letkf, solver.__name__, spy)
     return chosen
@@ -206,6 +206,17 @@ def test_very_precise_observations_against_sixty_digits(kind, size, dtype, toler
         expected = np.array((mean + (mpmath.matrix(y.tolist()) - mean) * gain).tolist(), float)
     model = local_level(prior=da.Ensemble(members), obs_noise=da.Gaussian(var=1e-12))
     close(da.assimilate(kind(size), model, y.to(dtype), seed=0).mean - 8, expected - 8, tolerance)
+
+
+def test_the_hybrid_keeps_its_digits_in_float32_with_very_precise_observations():
+    rng = np.random.default_rng(0)
+    members, past, y = (tensor(8 + rng.normal(size=(n, 12)), torch.float32) for n in (3, 4, 1))
+    model = local_level(prior=da.Ensemble(members), obs_noise=da.Gaussian(var=1e-12))
+    result = da.assimilate(da.LETKF(3, hybrid=da.Hybrid(da.Climatology(past))), model, y)
+    # Exact observations project the innovation on the span of both sets of anomalies.
+    span = np.vstack([np.diff(x.double(), axis=0) for x in (members, past)])
+    mean = members.double().mean(0).numpy()
+    close(result.mean, mean + (y.numpy() - mean) @ np.linalg.pinv(span) @ span, 1e-5)
 
 
 def test_the_exact_solver_gives_the_same_in_chunks(monkeypatch):

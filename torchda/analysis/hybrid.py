@@ -63,6 +63,10 @@ class Blend(NamedTuple):
     ensemble_scale: Float[Tensor, "*batch 1 1"]
     static: list[tuple[Centered, Float[Tensor, "*batch 1 1"]]]
 
+    @property
+    def sizes(self) -> list[int]:
+        return [samples.anomalies.shape[-2] for samples, _ in self.static]
+
 
 def prepare_blend(hybrid: Hybrid, problem: Problem) -> Blend:
     def scale(name: str, stored: object) -> Tensor:

@@ -43,6 +43,7 @@ def local_gains(
     z: Float[Tensor, "*batch K X"],
     taper: Float[Tensor, "*batch Y X"],
     tolerance: float | None = None,
+    blocks: list[int] | None = None,
 ) -> Gains:
     """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
     # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
@@ -55,7 +56,7 @@ def local_gains(
             return chebyshev_gains(s, z, taper, bound, degree)
         gain, reduced = chebyshev_gains(widest(s), widest(z), widest(taper), bound, degree)
         return gain.to(s.dtype), reduced.to(s.dtype)
-    return exact_gains(s, z, taper)
+    return exact_gains(s, z, taper, blocks=blocks)
 
 
 def chebyshev_gains(
@@ -84,18 +85,21 @@ def exact_gains(
     z: Float[Tensor, "*batch K X"],
     taper: Float[Tensor, "*batch Y X"],
     cov: Float[Tensor, "*batch Y Y"] | None = None,
+    blocks: list[int] | None = None,
 ) -> Gains:
     """The gains from one factorisation for each point, however precise the observations are.
 
     With `cov`, S is not yet whitened, and a point's precision is √ρ R⁻¹ √ρ, where R is the
-    block of `cov` for the observations that reach it.
+    block of `cov` for the observations that reach it. `blocks` counts the rows of each set of
+    anomalies, where S stacks several.
     """
     batch = torch.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
     taper = taper.expand(*batch, -1, z.shape[-1]).mT
     count = max(1, int(largest_finite((taper > 0).sum(-1))))
     per_point = batch.numel() * count * (s.shape[-2] + s.shape[-1])
     points = max(1, EXACT_CHUNK // per_point)
-    wide = recenter(s).expand(*batch, -1, -1), None if cov is None else widest(cov)
+    centered = torch.cat([recenter(rows) for rows in s.split(blocks or s.shape[-2], -2)], -2)
+    wide = centered.expand(*batch, -1, -1), None if cov is None else widest(cov)
     chunks = zip(widest(z).mT.split(points, -2), widest(taper).split(points, -2), strict=True)
     gains = torch.cat([_point_gains(*wide, *chunk, count) for chunk in chunks], dim=-3)
     gain, reduced = gains.to(s.dtype).transpose(-3, -2).unbind(-1)

@@ -70,13 +70,15 @@ class LETKF(EnsembleFilter):
         z, hz = _roots(forecast, predicted, constants.own, cycle)
         anomalies, innovation = predicted.anomalies, cycle.y - predicted.mean
         likelihood = log_likelihood(hz, innovation, cycle) if score else None
+        blocks = None if constants.own is None else [self.members, *constants.own.sizes]
         if isinstance(noise, Independent):
             s, anomalies, innovation = map(noise.whiten, (hz, anomalies, innovation))
-            gains = (
-                exact_gains(s, z, taper) if self.exact else local_gains(s, z, taper, self.tolerance)
-            )
+            if self.exact:
+                gains = exact_gains(s, z, taper, blocks=blocks)
+            else:
+                gains = local_gains(s, z, taper, self.tolerance, blocks)
         else:
-            gains = exact_gains(hz, z, taper, noise.cov)
+            gains = exact_gains(hz, z, taper, noise.cov, blocks)
         return apply_gains(forecast, anomalies, innovation, *gains), likelihood
 
 
