@@ -1,6 +1,8 @@
 """From a configuration to objects."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from hydra.utils import instantiate
@@ -12,7 +14,7 @@ from torchda.core.distributions import Gaussian
 from torchda.core.method import Method
 from torchda.core.random import derive_seed
 from torchda.core.system import StateSpaceModel
-from torchda.core.values import current, require_count, require_positive
+from torchda.core.values import current, require_count, require_non_negative, require_positive
 from torchda.io.netcdf.grid import read_field
 from torchda.learned.constant import Positive
 from torchda.methods.ensemble.base import EnsembleFilter
@@ -21,6 +23,8 @@ from torchda.training.data import Experiments
 from torchda.training.field import FieldExperiments
 from torchda.training.tuning import Tuned, default_half_widths
 from torchda.training.twin import TwinExperiments
+
+T = TypeVar("T")
 
 SLOTS = ("inflation", "forecast_inflation", "localization")
 
@@ -31,6 +35,15 @@ def _plain(node: DictConfig) -> dict[str, Any]:
 
 def _make(node: Any, **arguments: Any) -> Any:
     return instantiate(node, _convert_="all", **arguments)
+
+
+def call(section: str, function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
+    """Call a function with the settings of a section, and name any that it does not take."""
+    try:
+        inspect.signature(function).bind(*arguments, **settings)
+    except TypeError as error:
+        raise ValueError(f"The settings under `{section}` do not fit: {error}.") from None
+    return function(*arguments, **settings)
 
 
 def dtype_of(cfg: DictConfig) -> torch.dtype:
@@ -59,7 +72,8 @@ def _options(cfg: DictConfig) -> dict[str, Any]:
 def _twin(cfg: DictConfig) -> TwinExperiments:
     if "prior" not in cfg or "observation" not in cfg:
         raise ValueError("A simulated truth needs a model with a prior, such as model=lorenz96.")
-    dynamics, prior, dtype = _make(cfg.model), Gaussian(**_plain(cfg.prior)), dtype_of(cfg)
+    dynamics, dtype = _make(cfg.model), dtype_of(cfg)
+    prior = call("prior", Gaussian, **_plain(cfg.prior))
     dim = prior.dim or getattr(dynamics, "dim", None)
     if dim is None:
         raise ValueError(
@@ -67,6 +81,7 @@ def _twin(cfg: DictConfig) -> TwinExperiments:
         )
     seen = cfg.observation
     require_positive("observation.std", seen.std)
+    require_non_negative("process_std", cfg.process_std)
     if seen.operator is not None:
         operator = _make(seen.operator)
     elif seen.indices is not None:
@@ -82,7 +97,8 @@ def _twin(cfg: DictConfig) -> TwinExperiments:
         None if cfg.geometry is None else _make(cfg.geometry),
     )
     # The system also makes the truth, which must not move with the optimiser.
-    return TwinExperiments(system.to(dtype).requires_grad_(False), cfg.seed, **_options(cfg))
+    system.to(dtype).requires_grad_(False)
+    return call("data", TwinExperiments, system, cfg.seed, **_options(cfg))
 
 
 def _field(cfg: DictConfig) -> FieldExperiments:
@@ -96,7 +112,7 @@ def _field(cfg: DictConfig) -> FieldExperiments:
         str(options.pop("path")), **{k: None if v is None else str(v) for k, v in names.items()}
     )
     dynamics = _make(cfg.model, _partial_=True)
-    return FieldExperiments(field, dynamics, cfg.seed, dtype_of(cfg), **options)
+    return call("data", FieldExperiments, field, dynamics, cfg.seed, dtype_of(cfg), **options)
 
 
 def half_widths(cfg: DictConfig, data: Experiments) -> list[float] | None:
@@ -133,10 +149,11 @@ def _method(cfg: DictConfig, data: Experiments, slots: dict[str, Any], learn: bo
     arguments = {key: value for key, value in slots.items() if key in cfg.method}
     if "hybrid" in cfg.method and cfg.get("hybrid") and isinstance(data, FieldExperiments):
         weights = _plain(cfg.hybrid)
-        arguments["hybrid"] = data.hybrid(
-            **{name: Positive(w) if learn and w else w for name, w in weights.items()}
-        )
-    method = make(**arguments)
+        for name, weight in weights.items():
+            require_non_negative(f"hybrid.{name}", weight)
+        weights = {name: Positive(w) if learn and w else w for name, w in weights.items()}
+        arguments["hybrid"] = call("hybrid", data.hybrid, **weights)
+    method = call("method", make, **arguments)
     if not isinstance(method, EnsembleFilter):
         raise ValueError(f"Training needs an ensemble filter; got {type(method).__name__}.")
     return method.to(dtype_of(cfg))

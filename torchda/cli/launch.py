@@ -1,5 +1,6 @@
 """Start a Hydra command: find its configs, name its folder, and report bad input in one line."""
 
+import functools
 import os
 import secrets
 import sys
@@ -40,24 +41,35 @@ class KeepEarlierRuns(Callback):
         used = any(any(folder.glob(jobs + name)) for name in ("metrics.json", "tensorboard"))
         if used and not config.get("ckpt_path"):
             # Hydra would turn any other exception from a callback into a warning.
-            sys.exit(f"Error: {folder} holds an earlier run. Give {key} a new or empty folder.")
+            message = f"{folder} holds an earlier run. Give {key} a new or empty folder."
+            print(f"Error: {message}", file=sys.stderr)
+            sys.exit(1)
 
 
 def launch(task: Callable[[DictConfig], Any], config_name: str) -> None:
+    """Run a task under Hydra. A job with bad input says why, and the rest of a sweep goes on."""
+    failed = []
+
+    @functools.wraps(task)
+    def job(cfg: DictConfig) -> Any:
+        try:
+            return task(cfg)
+        except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
+            if os.environ.get("HYDRA_FULL_ERROR") == "1":
+                raise
+            failed.append(error)
+            print(f"Error: {_cause(error)}", file=sys.stderr)
+
     OmegaConf.register_new_resolver("run_name", unique_name, use_cache=True, replace=True)
-    full_error = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, where it would print and exit
     try:
-        hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
-    except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
-        if full_error:
-            raise
-        sys.exit(f"Error: {_message(error)}")
+        hydra.main(str(config_folder()), config_name, version_base="1.3")(job)()
     except KeyboardInterrupt:
         sys.exit(130)
+    if failed:
+        sys.exit(1)
 
 
-def _message(error: BaseException) -> str:
+def _cause(error: BaseException) -> BaseException:
     while isinstance(error, InstantiationException) and error.__cause__ is not None:
         error = error.__cause__
-    return str(error).split("\n\nConfig search path")[0].strip()
+    return error

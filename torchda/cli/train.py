@@ -40,7 +40,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     cfg.seed = resolve_seed(cfg.seed)
     resumed = resume.read(cfg)
     data = build.experiments(cfg)
-    schedule = Schedule(**cfg.optimizer)
+    schedule = build.call("optimizer", Schedule, **cfg.optimizer)
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
     selection = Selection(Path(cfg.checkpoint_dir).resolve() / unique_name())
     board_folder = folder / "tensorboard"
@@ -75,7 +75,8 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
         "tuned": tuned._asdict(),
         "checkpoint": str(selection.best_path),
         "last_checkpoint": str(selection.last_path) if selection.last_path.exists() else None,
-        "best_epoch": selection.epoch if selection.weights else None,
+        "val_rmse": selection.score,
+        "best_step": selection.step,
         "steps": trainer.global_step,
         "seconds": round(time.perf_counter() - started, 1),
     }

@@ -59,7 +59,7 @@ def check_observations(y: Tensor, problem: Problem) -> None:
 
 
 def records(record: Collection[str], method: Method) -> frozenset[str]:
-    names = frozenset([record] if isinstance(record, str) else record)
+    names = frozenset([record] if isinstance(record, str) else record or ())
     if unknown := sorted(names - {"mean", "var", *method.recordable}):
         raise ValueError(
             f"{type(method).__name__} cannot record {unknown[0]!r}. "

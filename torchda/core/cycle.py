@@ -88,15 +88,6 @@ class Cycle:
         """The observation operator, without noise."""
         return self.mask(self._apply(self.problem.observation, rows))
 
-    def forecast(self, members: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
-        """Members at this row, from members at the row before."""
-        if self.first:
-            return members
-        members = self.advance(members)
-        if self.process_noise is None:
-            return members
-        return members + self.process_noise.sample(members.shape[:-1], self.generator)
-
     def stand_in(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
         """Rows that are safe to give to a user's module.
 

@@ -38,9 +38,9 @@ def store(module: nn.Module, name: str, value: Value | None) -> None:
         module.register_buffer(name, to_tensor(name, value))
 
 
-def current(value: Any) -> Tensor:
+def current(value: Any, name: str = "A value") -> Tensor:
     """A stored value as a tensor. A learned constant is a module, called without arguments."""
-    return to_tensor("A value", value() if callable(value) else value)
+    return to_tensor(name, value() if callable(value) else value)
 
 
 def cast(value: Any, like: Tensor) -> Tensor:
@@ -56,12 +56,12 @@ def require(name: str, valid: Tensor, value: Tensor, wanted: str) -> None:
 
 
 def require_positive(name: str, value: Any) -> None:
-    value = current(value)
+    value = current(value, name)
     require(name, (value > 0) & value.isfinite(), value, "positive and finite")
 
 
 def require_non_negative(name: str, value: Any) -> None:
-    value = current(value)
+    value = current(value, name)
     require(name, (value >= 0) & value.isfinite(), value, "finite and not negative")
 
 

@@ -31,9 +31,7 @@ class Board(Callback):
         self, writer: SummaryWriter, data: Experiments, tuned: Tuned, baseline: Method, every: int
     ) -> None:
         self.writer, self.data, self.tuned, self.every = writer, data, tuned, every
-        with torch.no_grad():
-            result = data.run(baseline, data.system, data.validation)
-        self.baseline_rmse = data.score(result, data.validation).mean().item()
+        self.baseline_rmse = data.validate(baseline)
         lines = ["Multiline", ["val/rmse", "val/baseline_rmse"]]
         writer.add_custom_scalars({"validation": {"RMSE against the baseline": lines}})
 

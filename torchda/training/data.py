@@ -131,6 +131,11 @@ class Experiments(LightningDataModule, ABC):
         truth = window.truth[:, window.burn_in :].to(estimate)
         return self.error(estimate[..., window.burn_in :, :], truth)
 
+    @torch.no_grad()
+    def validate(self, method: Method) -> float:
+        result = self.run(method, self.system, self.validation)
+        return self.score(result, self.validation).mean().item()
+
     def train_dataloader(self) -> Windows:
         return Windows(
             lambda: self.draw(self.trainer.current_epoch if self.trainer else 0), self.windows

@@ -15,6 +15,8 @@ from torchda.core.values import require_count, require_positive
 from torchda.io import checkpoints
 from torchda.training.data import Experiments, Window
 
+COLLAPSE = 20  # the ratio of error to spread from which an ensemble counts as collapsed
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -56,8 +58,9 @@ class FilterTraining(LightningModule):
     def training_step(self, window: Window) -> Tensor:
         state = self._carried if window.continues else None
         result = self.data.run(self.method, self.system, window, state)
-        self._carried = self._revive(result.state.detach(), window)
-        error = self.data.score(result, window).mean()
+        errors = self.data.score(result, window)
+        self._carried = self._revive(result.state.detach(), errors, window)
+        error = errors.mean()
         # In units of the field's own variation, one clipping threshold suits all data.
         loss = error / self.data.scale
         self.log("train/rmse", error, prog_bar=True)
@@ -66,15 +69,21 @@ class FilterTraining(LightningModule):
         # A window in which nothing learned has any say, such as one of gaps, changes nothing.
         return loss if loss.requires_grad else loss.requires_grad_()
 
-    def _revive(self, state: State, window: Window) -> State:
-        """Start the diverged experiments again, around the truth."""
-        lost = state.diverged >= 0
+    def _revive(self, state: State, errors: Tensor, window: Window) -> State:
+        """Start again near the truth where an experiment diverged, or collapsed far from it.
+
+        A collapsed ensemble ignores the observations, and so gives no gradient to learn from.
+        """
+        members = state.belief.ensemble
+        collapsed = errors > COLLAPSE * members.var(-2).mean(-1).sqrt()
+        lost = (state.diverged >= 0) | collapsed
         if not lost.any():
             return state
-        members = state.belief.ensemble
         generator = generator_for(derive_seed(window.seed, "revive"), state.cycle, members.device)
         noise = 0.25 * self.data.scale * standard_normal(members.shape, generator, members)
-        members = (window.truth[:, -1:].nan_to_num() + noise).where(lost[:, None, None], members)
+        # One member's noise moves the centre, so that the error is as large as the spread.
+        fresh = window.truth[:, -1:].nan_to_num() + noise[:, :1] + noise - noise.mean(1, True)
+        members = fresh.where(lost[:, None, None], members)
         return state._replace(belief=EnsembleBelief(members), diverged=state.diverged.clamp(max=-1))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -91,6 +100,9 @@ class FilterTraining(LightningModule):
         }
         self.log("val/rmse", self.data.score(result, window).mean(), prog_bar=True, batch_size=1)
         self.log_dict(scores, batch_size=1)
+
+    def validation_rmse(self) -> float:
+        return self.data.validate(self.method)
 
     def configure_optimizers(self) -> Any:
         layers = (nn.Linear, nn.modules.conv._ConvNd, nn.RNNBase, nn.RNNCellBase)

@@ -25,36 +25,55 @@ class AtomicIO(TorchCheckpointIO):
 class Selection(Checkpoint):
     """Write last.ckpt after each epoch, and best.ckpt when the validation RMSE is the lowest yet.
 
+    The untrained filter competes too, so the best is never worse on validation than the start.
     Lightning's own callback forgets the best score when a run resumes into another folder. Here
     the best weights travel inside last.ckpt, so that file alone is enough to resume.
     """
 
     def __init__(self, folder: Path) -> None:
         self.best_path, self.last_path = folder / "best.ckpt", folder / "last.ckpt"
-        self.score, self.epoch = math.inf, -1
+        self.score, self.step = math.inf, 0
         self.weights: dict[str, Any] = {}
+        self._judged_step: int | None = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {"score": self.score, "epoch": self.epoch, "weights": self.weights}
+        return {"score": self.score, "step": self.step, "weights": self.weights}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.score, self.epoch, self.weights = (
-            state_dict[k] for k in ("score", "epoch", "weights")
-        )
+        self.score, self.step = state_dict["score"], state_dict["step"]
+        self.weights = state_dict["weights"]
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if not self.weights:
+            self._save(trainer, self._consider(module, module.validation_rmse()))
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Taken out, so that an epoch without validation is not judged by an earlier one's score.
         score = float(trainer.callback_metrics.pop("val/rmse", math.inf))
-        if score < self.score:
-            self.score, self.epoch = score, trainer.current_epoch
-            self.weights = {name: p.detach().cpu().clone() for name, p in module.named_parameters()}
-            trainer.save_checkpoint(self.best_path, weights_only=False)
-        trainer.save_checkpoint(self.last_path, weights_only=False)
+        # A limit on steps or time may cut an epoch short, and no run can resume from its middle.
+        if (
+            trainer.fit_loop.epoch_loop.batch_progress.current.completed
+            == trainer.num_training_batches
+        ):
+            self._save(trainer, self._consider(module, score))
+            self._judged_step = trainer.global_step if math.isfinite(score) else None
 
     def restore_best(self, module: Any) -> None:
         """Give the module its best weights, and make sure that best.ckpt holds them."""
-        if self.best_path.exists():
-            module.load_state_dict(checkpoints.read(self.best_path)["state_dict"])
-        else:  # nothing was trained, or the best epoch came before the run resumed
-            module.load_state_dict(self.weights, strict=False)
+        improved = self._judged_step != module.global_step and self._consider(
+            module, module.validation_rmse()
+        )
+        module.load_state_dict(self.weights, strict=False)
+        if improved or not self.best_path.exists():
             storage.write(module.checkpoint(), self.best_path)
+
+    def _consider(self, module: LightningModule, score: float) -> bool:
+        if self.weights and not score < self.score:
+            return False
+        self.score, self.step = score, module.global_step
+        self.weights = {name: p.detach().cpu().clone() for name, p in module.named_parameters()}
+        return True
+
+    def _save(self, trainer: Trainer, best: bool) -> None:
+        for path in [self.best_path] * best + [self.last_path]:
+            trainer.save_checkpoint(path, weights_only=False)

@@ -98,7 +98,7 @@ class EnsembleFilter(Method):
         self, belief: EnsembleBelief, cycle: Cycle, constants: Constants, record: Collection[str]
     ) -> tuple[EnsembleBelief, Estimate]:
         score = "log_likelihood" in record
-        members = cycle.forecast(belief.ensemble.expand(*cycle.problem.batch, -1, -1))
+        members = _forecast(belief.ensemble.expand(*cycle.problem.batch, -1, -1), cycle)
         if cycle.blank:
             ensemble, log_likelihood = center(members), members.new_zeros(()) if score else None
         else:
@@ -140,6 +140,17 @@ class EnsembleFilter(Method):
                 "KalmanFilter or EnKF for exact observations."
             )
         return cycle.obs_noise
+
+
+def _forecast(members: Float[Tensor, "*batch N X"], cycle: Cycle) -> Float[Tensor, "*batch N X"]:
+    if cycle.first:
+        return members
+    members = cycle.advance(members)
+    if (noise := cycle.process_noise) is None:
+        return members
+    # Centred draws have the same sample covariance, and put no sampling error into the mean.
+    draws = center(noise.perturbations(members.shape[:-1], cycle.generator)).anomalies
+    return members + noise.mean.unsqueeze(-2) + draws
 
 
 def _reached(present: Tensor | None, constants: Constants) -> Bool[Tensor, "*batch X"] | None:

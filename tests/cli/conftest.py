@@ -1,0 +1,57 @@
+import json
+import logging
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from torchda.cli.train import main
+
+SMALL = ["debug=quick", "trainer.enable_progress_bar=false"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run the training command in this process and in an empty folder; return its metrics."""
+    monkeypatch.chdir(tmp_path)
+    root = logging.getLogger()
+    monkeypatch.setattr(root, "handlers", [])  # Hydra replaces them
+
+    def train(*overrides, name=None):
+        folder = tmp_path / (name or f"run{len(list(tmp_path.glob('run*')))}")
+        monkeypatch.setattr(
+            sys, "argv", ["train.py", *SMALL, f"hydra.run.dir={folder}", *overrides]
+        )
+        main()
+        return json.loads((folder / "metrics.json").read_text()) | {"folder": folder}
+
+    return train
+
+
+@pytest.fixture
+def refusal(run, capsys):
+    """The message with which the training command stops."""
+
+    def train(*overrides, name=None):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            run(*overrides, name=name)
+        message = capsys.readouterr().err
+        assert stop.value.code == 1
+        assert "Traceback" not in message
+        return message
+
+    return train
+
+
+@pytest.fixture
+def waves():
+    """Two drifting waves on a small grid with a corner of land, as (time, lat, lon)."""
+    rng = np.random.default_rng(0)
+    lat, lon = np.arange(-9.0, 10, 3), np.arange(165.0, 200, 4)
+    phase = rng.normal(0.2, 0.4, size=(2, 60, 1, 1)).cumsum(1)
+    values = np.sin(lon / 9 + phase[0]) + np.cos(lat[:, None] / 6 + phase[1])
+    values += 0.1 * rng.normal(size=values.shape)
+    values[:, :2, :3] = np.nan
+    return xr.DataArray(values, {"time": np.arange(60), "lat": lat, "lon": lon}, name="height")

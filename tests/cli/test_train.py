@@ -1,0 +1,191 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchda as da
+
+ROOT = Path(__file__).resolve().parents[2]
+COMMAND = [sys.executable, str(ROOT / "scripts/train.py"), "debug=quick"]
+# With the experiments of test_field.py, these reach every file in the groups of conf/.
+SET_UPS = {
+    "experiment=l96_sparse": da.LETKF,
+    "experiment=l96_standard inflation=constant localization=width": da.LETKF,
+    "experiment=l63_standard": da.ETKF,
+    "method=enkf model=lorenz63": da.EnKF,
+    "method=enkf method.simulated=true localization=free dtype=float64": da.EnKF,
+    "method=etkf observation=full inflation=fixed process_std=0.1": da.ETKF,
+    "model=lorenz63 method.inflation=1.0 method.forecast_inflation=${inflation}": da.LETKF,
+    "inflation=none localization=gaspari_cohn model.dim=12": da.LETKF,
+    "localization=gaussian observation.indices=[0,3,3,20]": da.LETKF,
+    "localization=step method.exact=true tuning.half_width=null": da.LETKF,
+}
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+def same_weights(a, b):
+    return a.keys() == b.keys() and all(torch.equal(a[name], b[name]) for name in a)
+
+
+def test_every_config_is_used_by_some_test():
+    used = " ".join([*SET_UPS, *(p.read_text() for p in (ROOT / "conf").rglob("*.yaml"))])
+    used = used.replace(": ", "=") + " debug=quick experiment=field suite=speed"
+    files = [f"{p.parent.name}={p.stem}" for p in (ROOT / "conf").glob("*/*.yaml")]
+    assert files
+    assert [name for name in files if name not in used] == []
+
+
+@pytest.mark.parametrize("overrides", SET_UPS)
+def test_a_set_up_trains_and_its_checkpoint_filters(run, overrides):
+    metrics = run(*overrides.split(), "trainer.max_epochs=1")
+    assert 0 < metrics["rmse"] < 5
+    assert metrics["gain"] == pytest.approx(metrics["baseline_rmse"] - metrics["rmse"])
+    assert Path(metrics["checkpoint"]).is_absolute()
+    method, system = da.load_method(metrics["checkpoint"]), da.load_system(metrics["checkpoint"])
+    assert type(method) is SET_UPS[overrides]
+    _, y = da.simulate(system, 2, batch=(3,), seed=0)
+    assert da.assimilate(method, system, y, seed=0).mean.isfinite().all()
+
+
+def test_fixed_slots_score_exactly_as_the_baseline(run):
+    metrics = run("inflation=fixed", "localization=gaspari_cohn")
+    assert metrics["rmse"] == metrics["baseline_rmse"]
+    assert metrics["steps"] == 0
+
+
+def test_training_beats_a_badly_tuned_start(run):
+    sizes = "data.windows=20 data.window=5 data.batch_size=8 data.val_cycles=40 data.test_cycles=60"
+    start = "tuning.inflation=[1.6] tuning.half_width=[0.8] optimizer.direct_lr=0.01"
+    slots = "experiment=l96_standard model.dim=12 inflation=constant localization=width"
+    metrics = run(*f"{sizes} {start} {slots}".split())
+    assert metrics["rmse"] < 0.7 * metrics["baseline_rmse"]
+    method = da.load_method(metrics["checkpoint"])
+    assert method.inflation() < 1.3
+    assert method.localization.half_width() > 1.2
+
+
+def test_training_that_does_harm_is_not_selected(run):
+    slots = ["inflation=constant", "localization=width"]
+    metrics = run(*slots, "optimizer.direct_lr=3")
+    assert (metrics["steps"], metrics["best_step"]) == (6, 0)
+    assert metrics["rmse"] == pytest.approx(metrics["baseline_rmse"], rel=1e-3)
+
+
+def test_the_run_is_in_tensorboard_and_ends_with_a_table(run, capsys):
+    metrics = run("pictures_every=1")
+    printed = capsys.readouterr().out
+    assert f"{metrics['rmse']:#.4g}" in printed
+    assert f"--logdir {metrics['folder'] / 'tensorboard'}" in printed
+    events = EventAccumulator(str(metrics["folder"] / "tensorboard")).Reload()
+    scalars = {f"train/{name}" for name in ("loss", "rmse", "spread", "gradient_norm", "diverged")}
+    scalars |= {f"val/{name}" for name in ("rmse", "baseline_rmse", "spread", "diverged")}
+    assert scalars <= set(events.Tags()["scalars"])
+    pictures = {f"val/{name}" for name in ("taper", "inflation", "estimate", "ranks")}
+    assert pictures <= set(events.Tags()["images"])
+    assert events.PluginTagToContent("hparams")
+    assert events.Scalars("test/rmse")[0].value == pytest.approx(metrics["rmse"])
+    scores = events.Scalars("val/rmse")
+    assert [s.step for s in scores] == [s.step for s in events.Scalars("val/baseline_rmse")]
+    assert metrics["val_rmse"] == pytest.approx(min(score.value for score in scores))
+
+
+def test_a_checkpoint_loads_in_a_fresh_process_without_running_code(run):
+    """Case T2. The configuration holds lists."""
+    metrics = run("+trainer.max_steps=1")
+    script = (
+        "import sys, torch; file = torch.load(sys.argv[1], weights_only=True);"
+        "assert 'omegaconf' not in sys.modules;"
+        "print(file['state_dict']['method.localization.log_weights'].tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, metrics["checkpoint"]])
+    assert (
+        json.loads(printed)
+        == da.load_method(metrics["checkpoint"]).localization.log_weights.tolist()
+    )
+
+
+@pytest.mark.parametrize("stop", ["trainer.max_epochs=2", "+trainer.max_steps=4"])
+def test_a_resumed_run_ends_as_an_unbroken_one(run, stop):
+    """Case T3, with a stochastic filter."""
+    whole = run("method=enkf", "trainer.max_epochs=4")
+    half = run("method=enkf", stop)
+    rest = run("method=enkf", "trainer.max_epochs=4", f"ckpt_path={half['last_checkpoint']}")
+    assert rest["steps"] == whole["steps"] == 12
+    assert not same_weights(weights(half["last_checkpoint"]), weights(whole["last_checkpoint"]))
+    for key in ("last_checkpoint", "checkpoint"):
+        assert same_weights(weights(rest[key]), weights(whole[key]))
+    assert rest["rmse"] == whole["rmse"]
+
+
+def test_a_resumed_run_keeps_an_earlier_best_epoch(run, refusal):
+    first = run()
+    again = run(f"ckpt_path={first['last_checkpoint']}")
+    assert same_weights(weights(again["checkpoint"]), weights(first["checkpoint"]))
+    message = refusal(f"ckpt_path={first['last_checkpoint']}", "method.members=12")
+    assert "method.members=10 (now 12)" in message
+
+
+def test_jobs_of_a_sweep_and_simultaneous_runs_keep_apart(run, tmp_path):
+    """Case T5."""
+    launches = [[*COMMAND, "seed=1,2", "--multirun"], [*COMMAND, "seed=2"], [*COMMAND, "seed=2"]]
+    processes = [subprocess.Popen(words, stdout=subprocess.DEVNULL) for words in launches]
+    assert [process.wait() for process in processes] == [0, 0, 0]
+    swept = [json.loads(p.read_text()) for p in sorted(tmp_path.glob("outputs/*/*/metrics.json"))]
+    alone = [json.loads(p.read_text()) for p in tmp_path.glob("outputs/*/metrics.json")]
+    assert len({metrics["checkpoint"] for metrics in swept + alone}) == 4
+    assert swept[0]["rmse"] != swept[1]["rmse"] == alone[0]["rmse"] == alone[1]["rmse"]
+    assert same_weights(weights(swept[1]["checkpoint"]), weights(alone[0]["checkpoint"]))
+
+
+def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refusal, tmp_path):
+    (tmp_path / "mine").mkdir()
+    run("trainer.max_epochs=0", name="mine")
+    before = {
+        path: path.read_bytes() for path in (tmp_path / "mine").rglob("*.*") if path.is_file()
+    }
+    assert "holds an earlier run" in refusal("seed=1", name="mine")
+    assert {path: path.read_bytes() for path in before} == before
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("method.members=1", "members must be an integer of at least 2"),
+        ("observation.std=-1", "observation.std must be positive"),
+        ("process_std=-1", "not negative"),
+        ("model=lorenz63 localization=width", "Localization needs a geometry"),
+        ("prior.mean=[1,2]", r"expected a state of shape \(…, 40\)"),
+        ("observation.indices=[40]", "at least 41 components"),
+        ("model.dt=0.5", "overflows"),
+        ("inflation.hidden=0", "hidden must be"),
+        ("optimizer.lr=fast", "optimizer.lr"),
+        ("ckpt_path=absent.ckpt", "absent.ckpt does not exist"),
+        ("method=kalman", "Available options"),
+        ("method.member=3", "method.member"),
+        ("+method.colour=3", "colour"),
+        ("+data.colour=3", "colour"),
+        ("+optimizer.colour=3", "colour"),
+        ("trainer.accelerator=abacus", "abacus"),
+        ("experiment=field", "data.path=FILE.nc"),
+        ("experiment=field data.path=absent.nc", "absent.nc does not exist"),
+    ],
+)
+def test_bad_input_stops_with_one_message(refusal, overrides, message):
+    assert re.search(message, refusal(*overrides.split()))
+
+
+def test_the_command_line_shows_no_traceback(tmp_path):
+    done = subprocess.run(
+        [*COMMAND, "method.members=1"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith("Error: members must be")
+    assert done.stderr.count("\n") == 1

@@ -1,0 +1,98 @@
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+
+import torchda as da
+from tests.methods.catalogue import methods
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+class Shrink(nn.Module):
+    def __init__(self, power):
+        super().__init__()
+        self.power, self.gain = power, nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, ensemble):
+        return self.gain * ensemble.std(-2) ** -self.power
+
+
+class Forgetful(Shrink):
+    def __init__(self, root=2):
+        super().__init__(1 / root)
+
+
+def estimates(method, dim=4):
+    """The analysis of fixed members, so that no random generator has a say."""
+    members = getattr(method, "members", 6)
+    start = torch.arange(members * dim, dtype=torch.float64).square().sin().reshape(members, dim)
+    system = da.StateSpaceModel(
+        da.models.Linear(0.9),
+        da.models.Select(range(0, dim, 2)),
+        da.Ensemble(3 * start),
+        da.Gaussian(var=0.5),
+        geometry=da.geometry.Euclidean(range(dim), range(0, dim, 2), period=dim),
+    )
+    y = torch.arange(3 * dim // 2, dtype=torch.float64).cos().reshape(3, -1)
+    return da.assimilate(method, system, y, seed=0).mean.detach()
+
+
+@methods()
+def test_every_method_comes_back_as_it_was_saved(entry, tmp_path):
+    method = entry(width=nn.Parameter(torch.tensor(1.3)))
+    da.save_method(method, tmp_path / "method.ckpt")
+    loaded = da.load_method(tmp_path / "method.ckpt")
+    assert torch.equal(estimates(loaded), estimates(method))
+    assert dict(loaded.named_parameters()).keys() == dict(method.named_parameters()).keys()
+
+
+def test_learned_weights_keep_their_precision_and_the_global_generator_is_left_alone(tmp_path):
+    taper = da.learned.FreeTaper(1.0, axes=1)
+    method = da.LETKF(5, da.learned.InflationNetwork(hidden=4), localization=taper).double()
+    for parameter in method.parameters():
+        parameter.data += (
+            0.1 * torch.arange(parameter.numel()).reshape(parameter.shape).double().sin()
+        )
+    da.save_method(method, tmp_path / "method.ckpt")
+    before = torch.get_rng_state()
+    loaded = da.load_method(tmp_path / "method.ckpt")
+    assert torch.equal(torch.get_rng_state(), before)
+    assert torch.equal(estimates(loaded, dim=10), estimates(method, dim=10))
+
+
+def test_a_users_module_loads_only_when_trusted(tmp_path):
+    method = da.ETKF(5, Shrink(0.1))
+    method.inflation.gain.data += 0.1
+    da.save_method(method, tmp_path / "method.ckpt")
+    with pytest.raises(ValueError, match=r"Shrink.*trust=True"):
+        da.load_method(tmp_path / "method.ckpt")
+    loaded = da.load_method(tmp_path / "method.ckpt", trust=True)
+    assert torch.equal(estimates(loaded), estimates(method))
+
+
+@pytest.mark.parametrize(
+    ("inflation", "reason"), [(Forgetful(4), "self.root"), (lambda: 1.1, "imported by name")]
+)
+def test_what_could_not_be_loaded_again_is_not_saved(inflation, reason, tmp_path):
+    with pytest.raises(ValueError, match=reason):
+        da.save_method(da.ETKF(5, inflation), tmp_path / "method.ckpt")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_bad_files_are_refused_with_the_reason(tmp_path):
+    path = tmp_path / "method.ckpt"
+    with pytest.raises(FileNotFoundError, match=r"method\.ckpt"):
+        da.load_method(path)
+    da.save_method(da.ETKF(5), path)
+    with pytest.raises(ValueError, match="holds no system"):
+        da.load_system(path)
+    with pytest.raises(ValueError, match="but a torchda checkpoint"):
+        da.load_state(path)
+    torch.save(torch.load(path) | {"format_version": 99}, path)
+    with pytest.raises(ValueError, match="Upgrade torchda"):
+        da.load_method(path)
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(ValueError, match="truncated"):
+        da.load_method(path)

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchda as da
+from torchda.io.field import Field
+from torchda.io.netcdf.grid import read_field
+from torchda.training import report
+from torchda.training.field import FieldExperiments
+from torchda.training.module import FilterTraining, Schedule
+from torchda.training.tuning import tune
+from torchda.training.twin import TwinExperiments
+
+
+def twins():
+    system = da.StateSpaceModel(
+        da.models.Lorenz96(dim=12),
+        da.models.Select(range(0, 12, 2)),
+        da.Gaussian(torch.full((12,), 2.0), std=3.0),
+        da.Gaussian(var=1.0),
+    )
+    sizes = {"batch_size": 3, "window": 4, "windows": 3, "val_experiments": 6, "val_cycles": 80}
+    sizes |= {"test_experiments": 5, "test_cycles": 12, "spin_up": 30, "burn_in": 4}
+    return TwinExperiments(system, 0, initial_std=1.0, **sizes)
+
+
+def fields(field, **changes):
+    options = {"train_steps": 40, "observe_every": 3, "obs_std": 0.3, "val_fraction": 0.2}
+    options |= {"guard": 2, "burn_in": 0, "batch_size": 2, "window": 3, "windows": 6}
+    options |= {
+        "val_experiments": 2,
+        "val_cycles": None,
+        "test_experiments": 4,
+        "test_cycles": None,
+    }
+    return FieldExperiments(
+        field, da.learned.StencilDynamics, 0, torch.float64, **options | changes
+    )
+
+
+def noise_field(rows=50):
+    lat, lon = np.arange(3.0), np.arange(4.0)
+    places = np.stack(np.meshgrid(lat, lon, indexing="ij"), -1).reshape(-1, 2)
+    values = np.random.default_rng(0).normal(5, 1, (rows, 12))
+    return Field(values, places, "x", "", lat, lon, np.ones((3, 4), bool))
+
+
+def test_training_validation_and_test_share_no_trajectory():
+    data = twins()
+    epochs = [torch.cat([window.truth for window in data.draw(epoch)], 1) for epoch in (0, 1)]
+    starts = torch.cat([x[:, 0] for x in (*epochs, data.validation.truth, data.test.truth)])
+    assert torch.pdist(starts).min() > 1
+    torch.testing.assert_close(data.system.dynamics(epochs[0][:, :-1]), epochs[0][:, 1:])
+
+
+def test_the_search_finds_the_setting_that_is_far_the_best_when_run_alone():
+    data = twins()
+
+    def make(inflation, taper):
+        return da.LETKF(6, inflation, localization=taper)
+
+    inflations, widths = [0.6, 1.05, 2.0], [0.3, 2.5]
+    alone = {
+        (i, w): data.score(
+            data.run(make(i, da.GaspariCohn(w)), data.system, data.validation), data.validation
+        ).mean()
+        for i in inflations
+        for w in widths
+    }
+    assert tuple(tune(make, data, inflations, widths, 6)) == min(alone, key=alone.get)
+
+
+def test_a_diverged_experiment_is_scored_counted_and_started_again():
+    data = twins()
+    method = da.LETKF(6, da.learned.Positive(1.05), localization=da.GaspariCohn(2.0))
+    module = FilterTraining(method, data, Schedule(1e-3, 1e-3, 10, 0.1), {})
+    logged = {}
+    module.log, module.log_dict = lambda name, x, **_: logged.update({name: x}), logged.update
+    first, second, _ = data.draw(0)
+    first.y[1, 1] = 1e30
+    module.training_step(first).backward()
+    assert logged["train/diverged"] == 1
+    assert method.inflation.log_value.grad.isfinite()
+    module.training_step(second)
+    assert logged["train/diverged"] == 0
+
+    data.test.y[2, 0] = 1e30
+    result = data.run(method, data.system, data.test)
+    expected = da.rmse(data.climate.expand(8, -1), data.test.truth[2, 4:]).mean()
+    torch.testing.assert_close(data.score(result, data.test)[2], expected)
+    assert report.compare(data, result, result)["diverged"] == 1
+
+
+def test_the_gain_has_the_standard_error_of_paired_differences():
+    data = twins()
+    results = [data.run(da.ETKF(size), data.system, data.test) for size in (12, 4)]
+    errors = [(r.mean - data.test.truth)[:, 4:].numpy() for r in results]
+    good, bad = (np.sqrt((error**2).mean(-1)).mean(-1) for error in errors)
+    metrics = report.compare(data, *results)
+    assert metrics["rmse"] == pytest.approx(good.mean(), rel=1e-5)
+    expected = (bad - good).std(ddof=1) / np.sqrt(5)
+    assert metrics["gain_standard_error"] == pytest.approx(expected, rel=1e-4)
+
+
+@given(st.integers(12, 90), st.integers(1, 4), st.integers(1, 9), st.integers(0, 9))
+def test_no_window_is_assimilated_with_its_own_rows(train_steps, batch_size, window, guard):
+    sizes = {"train_steps": train_steps, "batch_size": batch_size, "window": window, "guard": guard}
+    data = fields(noise_field(100), **sizes)
+    method = da.LETKF(4, hybrid=data.hybrid(1.0, 1.0, 1.0))
+    for scored in [*data.draw(0), data.validation, data.test]:
+        adapted, system = data.adapt(method, data.system, scored)
+        states, changes = (part.samples for part in adapted.hybrid.static)
+        rows = scored.truth.flatten(0, 1)
+        assert torch.cdist(states, rows).min() > 0.1
+        assert len(system.prior.factor) == len(states) > len(changes)
+        assert len(system.process_noise.factor) == len(changes)
+    trained = torch.cat([w.truth.flatten(0, 1) for w in data.draw(0)])
+    held_out = torch.cat([data.validation.truth[0], data.test.truth[0]])
+    assert torch.cdist(trained, held_out).min() > 0.1
+
+
+def interpolation_score(values, y, train_steps, every, obs_std):
+    anomalies = values - values[:train_steps].mean(0)
+    cov = np.cov(anomalies[:train_steps].T)
+    gain = np.linalg.solve(cov[::every, ::every] + obs_std**2 * np.eye(y.shape[-1]), cov[::every])
+    errors = np.delete(y @ gain - anomalies[train_steps:], np.s_[::every], axis=-1)
+    return np.sqrt((errors**2).mean((1, 2)))
+
+
+def test_the_fields_baseline_is_optimal_interpolation_scored_at_unobserved_cells():
+    field = noise_field()
+    data = fields(field)
+    result = data.run(data.baseline(None)[1], data.system, data.test)
+    expected = interpolation_score(field.values, data.test.y.numpy(), 40, 3, 0.3)
+    np.testing.assert_allclose(data.score(result, data.test), expected)
+
+
+def test_the_pacific_protocol_gives_its_reference_scores(data_file):
+    field = read_field(data_file("pacific_ssta_1970_2003.nc"))
+    data = fields(field, train_steps=300, observe_every=47, test_experiments=16)
+    assert data.test.y.shape == (16, 99, 49)
+    assert data.error(0, data.test.truth).mean() == pytest.approx(0.729, abs=1e-3)
+    result = data.run(da.OptimalInterpolation(), data.system, data.test)
+    assert data.score(result, data.test).mean() == pytest.approx(0.387, abs=2e-3)
