@@ -106,7 +106,11 @@ def test_the_chosen_degree_meets_the_tolerance(exponent, tolerance):
     assert bound >= 10**exponent * (1 - 1e-12)
     values = tensor(np.linspace(0, 1, 200) ** 3 * bound)
     degree = degree_for(bound, tolerance)
-    (found,) = apply_functions((inverse,), values.mul, torch.ones_like(values), bound, degree)
+
+    def add_product(base, alpha, vector):
+        return base + alpha * values * vector
+
+    (found,) = apply_functions((inverse,), add_product, torch.ones_like(values), bound, degree)
     close(found - inverse(values), 0, tolerance)
     close(values * (found - inverse(values)), 0, tolerance)
 

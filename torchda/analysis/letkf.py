@@ -8,6 +8,8 @@ its gains is
 where f(λ) is 1 / (1 + λ) for the mean and 1 / (1 + λ + √(1 + λ)) for the anomalies.
 """
 
+import functools
+
 import numpy as np
 import torch
 from jaxtyping import Float
@@ -47,7 +49,7 @@ def local_gains(
 ) -> Gains:
     """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
     # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
-    traces = (s * s).detach().sum(-2, keepdim=True) @ taper.detach()
+    traces = (s * s).sum(-2, keepdim=True) @ taper
     bound = round_bound(largest_finite(traces))
     degree = degree_for(bound, tolerance or default_tolerance(s.dtype))
     # The exact solver costs as much as some tens of terms for each row of its matrices.
@@ -67,17 +69,25 @@ def chebyshev_gains(
     degree: int,
 ) -> Gains:
     """All points share the matrix products, because only the taper tells them apart."""
-    functions = (_gain, _reduced_gain)
-    rows, observations = s.shape[-2:]
-    st = s.mT.contiguous()
-    if observations < 2 * rows:  # one product of Y × Y beats two of K × Y
-        gram = st @ s
-        gain, reduced = apply_functions(
-            functions, lambda v: taper * (gram @ v), taper * (st @ z), bound, degree
-        )
-        return gain, reduced
-    gain, reduced = apply_functions(functions, lambda v: s @ (taper * (st @ v)), z, bound, degree)
-    return taper * (st @ gain), taper * (st @ reduced)
+    batch = np.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
+    # With one batch axis, each product is one call, with no broadcasting to work out.
+    s, z = _flatten(s, batch), _flatten(z, batch)
+    taper, st = _flatten(taper, batch) if taper.ndim > 2 else taper, s.mT
+    expand = functools.partial(apply_functions, (_gain, _reduced_gain), bound=bound, degree=degree)
+    if s.shape[-1] < 2 * s.shape[-2]:  # one product of Y × Y beats two of K × Y
+        gram = st.bmm(s)
+        gains = expand(lambda b, a, v: b.addcmul(taper, gram.bmm(v), value=a), taper * st.bmm(z))
+    else:
+        solved = expand(lambda b, a, v: b.baddbmm(s, st.bmm(v).mul_(taper), alpha=a), z)
+        gains = [st.bmm(v).mul_(taper) for v in solved]
+    gain, reduced = (x.view(*batch, *x.shape[1:]) for x in gains)
+    return gain, reduced
+
+
+def _flatten(matrices: Tensor, batch: tuple[int, ...]) -> Tensor:
+    if matrices.shape[:-2] == batch and len(batch) == 1:
+        return matrices
+    return matrices.expand(*batch, -1, -1).reshape(-1, *matrices.shape[-2:])
 
 
 def exact_gains(

@@ -18,11 +18,10 @@ def newly_diverged(
     estimate: Estimate, diverged: Int[Tensor, "*batch"]
 ) -> Bool[Tensor, "*batch"] | None:
     """The experiments that failed in this cycle, or None. A healthy cycle costs one host read."""
-    mean, var = estimate.mean.detach(), estimate.var.detach()
-    likelihood = estimate.log_likelihood
-    total = mean.sum() + var.sum()
+    mean, var, likelihood = estimate.mean, estimate.var, estimate.log_likelihood
+    total = (mean + var).sum()
     if likelihood is not None:
-        total = total + likelihood.detach().sum()
+        total = total + likelihood.sum()
     if math.isfinite(total.item()):
         return None
     healthy = mean.isfinite().all(-1) & var.isfinite().all(-1)

@@ -61,7 +61,7 @@ class Independent(Noise):
 
     def __init__(self, mean: Tensor, std: Float[Tensor, "*batch D"], regular: bool = False) -> None:
         self.mean, self._std, self._regular = mean, std, regular
-        self.batch = tuple(std.shape[:-1])
+        self.batch, self._row = tuple(std.shape[:-1]), std.unsqueeze(-2)
 
     @property
     def std(self) -> Tensor:
@@ -80,10 +80,10 @@ class Independent(Noise):
 
     def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         draws = standard_normal((*shape, self.std.shape[-1]), generator, self.std)
-        return draws * self.std.unsqueeze(-2)
+        return draws * self._row
 
     def whiten(self, rows: Tensor) -> Tensor:
-        return rows / self.std.unsqueeze(-2)
+        return rows / self._row
 
     def restrict(self, present: Tensor) -> "Independent":
         return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)

@@ -45,7 +45,7 @@ class Operator:
 
     def __call__(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
         # With the members first, a parameter (*batch, X) broadcasts inside any model as it stands.
-        if self.batch:
+        if self.batch and rows.shape[:-2] != self.batch:
             rows = rows.expand(*torch.broadcast_shapes(rows.shape[:-2], self.batch), -1, -1)
         # The copy lets a model write into its argument.
         x = rows.movedim(-2, 0).clone(memory_format=torch.contiguous_format)

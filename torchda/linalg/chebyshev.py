@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 ScalarFunction = Callable[[np.ndarray], np.ndarray]
@@ -36,24 +37,22 @@ def _coefficients(function: ScalarFunction, bound: float, degree: int) -> list[f
 
 def apply_functions(
     functions: tuple[ScalarFunction, ...],
-    product: Callable[[Tensor], Tensor],
+    add_product: Callable[[Tensor, float, Tensor], Tensor],
     vectors: Tensor,
     bound: float,
     degree: int,
 ) -> list[Tensor]:
-    """f(M) v for each f, where `product` is v ↦ M v and the spectrum of M lies in [0, bound].
+    """f(M) v for each f, where the spectrum of M lies in [0, bound].
 
-    All functions share the terms wₖ = Tₖ(I − 2M / bound) v. The recurrence runs on the
-    differences wₖ − wₖ₋₁ (Reinsch's form), which keeps it accurate at the small eigenvalues.
+    `add_product` is (b, α, v) ↦ b + α M v, which tensor libraries do in one pass. All functions
+    share the terms wₖ = Tₖ(I − 2M / bound) v. The recurrence runs on the differences wₖ − wₖ₋₁
+    (Reinsch's form), which keeps it accurate at the small eigenvalues.
     """
     first, *others = zip(*(_coefficients(f, bound, degree) for f in functions), strict=True)
     sums = [coefficient * vectors for coefficient in first]
-    term, change = vectors, None
-    for coefficients in others:
-        if change is None:
-            change = product(term) * (-2 / bound)
-        else:
-            change = change.add(product(term), alpha=-4 / bound)
+    term, change = vectors, torch.zeros_like(vectors)
+    for k, coefficients in enumerate(others):
+        change = add_product(change, (-4 if k else -2) / bound, term)
         term = term + change
         for total, coefficient in zip(sums, coefficients, strict=True):
             total.add_(term, alpha=coefficient)

@@ -70,6 +70,7 @@ class Select(nn.Module):
             )
         self.register_buffer("indices", chosen.long())
         self._least_dim = max(int(chosen.max()) + 1, -int(chosen.min()))
+        self._from_the_end = int(chosen.min()) < 0
 
     @property
     def _selected(self) -> Tensor:
@@ -81,5 +82,7 @@ class Select(nn.Module):
                 f"Select's indices need a state of at least {self._least_dim} components; got "
                 f"shape {tuple(x.shape)}. Correct them, or give the prior's mean the state's size."
             )
-        indices = self.indices.to(x.device) % x.shape[-1]
+        indices = self.indices.to(x.device)
+        if self._from_the_end:
+            indices = indices % x.shape[-1]
         return x.gather(-1, indices.expand(*x.shape[:-1], -1))

@@ -35,6 +35,8 @@ class _Lorenz(Integrated):
             v if isinstance(v, float) else v[(None,) * (x.ndim - v.ndim)].movedim(-1, 0)
             for v in values
         )
+        # A Python number would be made into a tensor again at every stage.
+        coefficients = [x.new_full((), c) if isinstance(c, float) else c for c in coefficients]
         x = x.movedim(-1, 0).contiguous()
         x = runge_kutta(lambda x, t: self._tendency(x, *coefficients), x, step, steps)
         return x.movedim(0, -1)
@@ -88,8 +90,7 @@ class Lorenz96(_Lorenz):
 
     def _tendency(self, x: Tensor, *coefficients: Any) -> Tensor:
         (forcing,) = coefficients
-        ring = torch.cat([x[-2:], x, x[:1]])
-        return (forcing - x).addcmul_(ring[3:] - ring[:-3], ring[1:-2])
+        return (forcing - x).addcmul_(x.roll(-1, 0).sub_(x.roll(2, 0)), x.roll(1, 0))
 
     def _geometry(self, observed: Tensor | slice) -> Euclidean:
         places = torch.arange(self.dim, device=getattr(observed, "device", "cpu"))

@@ -35,7 +35,7 @@ def runge_kutta(
         k2 = tendency(_shift(x, k1, step / 2), t + step / 2)
         k3 = tendency(_shift(x, k2, step / 2), t + step / 2)
         k4 = tendency(_shift(x, k3, step), t + step)
-        x, t = _shift(x, (k1 + k4).add(k2 + k3, alpha=2), step / 6), t + step
+        x, t = _shift(x, (k1 + k4).add_(k2, alpha=2).add_(k3, alpha=2), step / 6), t + step
     return x
 
 

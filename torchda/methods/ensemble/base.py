@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center, rotate, whitened_log_likelihood
 from torchda.analysis.inflation import Inflater, is_constant
+from torchda.analysis.kalman import factor_innovation
 from torchda.analysis.localization import Localization, check_localization, taper_weights
 from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate, Method
@@ -66,17 +67,24 @@ class EnsembleFilter(Method):
         self,
         forecast: Centered,
         predicted: Centered,
+        innovation: Tensor,
         cycle: Cycle,
         constants: Constants,
-        score: bool,
-    ) -> tuple[Centered, Tensor | None]:
-        """The analysis, and the observation's log-likelihood if `score` is set."""
+    ) -> Centered:
+        """The ensemble after the observation. The innovation is (*batch, 1, Y)."""
+
+    def predicted_root(
+        self, forecast: Centered, predicted: Centered, cycle: Cycle, constants: Constants
+    ) -> Float[Tensor, "*batch K Y"]:
+        """A root of P_yy, the covariance of the predictions, before any localization."""
+        return predicted.root
 
     def prepare(self, problem: Problem) -> Constants:
         taper = reached = None
         if self.localization is not None:
             taper = taper_weights(self.localization, problem)
-            reached = (taper > 0).any(-2)
+            within_reach = (taper > 0).any(-2)
+            reached = None if within_reach.all() else within_reach
         return Constants(
             Inflater("forecast_inflation", self.forecast_inflation, problem),
             Inflater("inflation", self.inflation, problem),
@@ -117,20 +125,22 @@ class EnsembleFilter(Method):
         self, members: Tensor, cycle: Cycle, constants: Constants, score: bool
     ) -> tuple[Centered, Tensor | None]:
         forecast, predicted = center(members), center(cycle.observe(members))
-        reached = _reached(cycle.present, constants)
+        reached, innovation = _reached(cycle.present, constants), cycle.y - predicted.mean
         if not constants.inflate_forecast.neutral:
-            innovation = cycle.y - predicted.mean
             forecast = constants.inflate_forecast(forecast, forecast, innovation, reached, cycle)
             predicted = center(cycle.observe(forecast.members))
-        analysis, log_likelihood = self.analyse(forecast, predicted, cycle, constants, score)
-        innovation = cycle.y - predicted.mean
+            innovation = cycle.y - predicted.mean
+        analysis = self.analyse(forecast, predicted, innovation, cycle, constants)
         mean, anomalies = constants.inflate_analysis(analysis, forecast, innovation, reached, cycle)
         if self.rotate:
             rotated = rotate(anomalies, cycle.generator)
             if cycle.present is not None:  # an experiment's empty row is a pure forecast
                 rotated = rotated.where(cycle.present.any(-1)[..., None, None], anomalies)
             anomalies = rotated
-        return Centered(mean, anomalies), log_likelihood
+        if not score:
+            return Centered(mean, anomalies), None
+        root = self.predicted_root(forecast, predicted, cycle, constants)
+        return Centered(mean, anomalies), _log_likelihood(root, innovation, cycle)
 
     def invertible_noise(self, cycle: Cycle) -> Noise:
         if cycle.obs_noise.singular:
@@ -163,12 +173,12 @@ def _reached(present: Tensor | None, constants: Constants) -> Bool[Tensor, "*bat
     return weights.squeeze(-2) > 0
 
 
-def log_likelihood(
-    predicted_root: Float[Tensor, "*batch K Y"],
-    innovation: Float[Tensor, "*batch 1 Y"],
-    cycle: Cycle,
+def _log_likelihood(
+    root: Float[Tensor, "*batch K Y"], innovation: Float[Tensor, "*batch 1 Y"], cycle: Cycle
 ) -> Float[Tensor, "*batch"]:
-    """log N(innovation; 0, P_yy + R), with the covariance of the predictions not localized."""
+    """log N(innovation; 0, rootᵀ root + R)."""
     noise = cycle.obs_noise
-    white = noise.whiten(predicted_root), noise.whiten(innovation)
+    if noise.singular:
+        return factor_innovation(root, innovation, noise, cycle.count)[2]
+    white = noise.whiten(root), noise.whiten(innovation)
     return whitened_log_likelihood(*white, cycle.count) - noise.log_det() / 2

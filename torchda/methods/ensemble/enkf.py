@@ -11,7 +11,7 @@ from torchda.core.cycle import Cycle
 from torchda.core.problem import Problem
 from torchda.core.values import Value
 from torchda.linalg.basic import safe_sqrt
-from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+from torchda.methods.ensemble.base import Constants, EnsembleFilter
 
 
 class EnKF(EnsembleFilter):
@@ -57,21 +57,18 @@ class EnKF(EnsembleFilter):
         self,
         forecast: Centered,
         predicted: Centered,
+        innovation: Tensor,
         cycle: Cycle,
         constants: Constants,
-        score: bool,
-    ) -> tuple[Centered, Tensor | None]:
-        noise, innovation = cycle.obs_noise, cycle.y - predicted.mean
+    ) -> Centered:
+        noise = cycle.obs_noise
         draws = cycle.obs_perturbations(predicted.anomalies.shape[:-1])
         simulated = Centered(predicted.mean, predicted.anomalies + center(draws).anomalies)
         innovations = innovation - simulated.anomalies
 
-        likelihood = None
-        if noise.singular and (score or self.localization is None):
-            # This also refuses exact observations that repeat each other.
-            likelihood = factor_innovation(predicted.root, innovation, noise, cycle.count)[2]
-        elif score:
-            likelihood = log_likelihood(predicted.root, innovation, cycle)
+        if noise.singular and self.localization is None:
+            # Refuse exact observations that repeat each other, to within the data's precision.
+            factor_innovation(predicted.root, innovation, noise, cycle.count)
 
         if self.simulated:
             gaps = torch.diag_embed(1 - cycle.mask(torch.ones_like(innovation)).squeeze(-2))
@@ -87,4 +84,4 @@ class EnKF(EnsembleFilter):
                 forecast.root, noise.whiten(predicted.root), noise.whiten(innovations)
             )
         shift, anomalies = center(forecast.anomalies + increments)
-        return Centered(forecast.mean + shift, anomalies), likelihood if score else None
+        return Centered(forecast.mean + shift, anomalies)

@@ -6,7 +6,7 @@ from torchda.analysis.ensemble import Centered
 from torchda.analysis.etkf import etkf_update
 from torchda.core.cycle import Cycle
 from torchda.core.values import Value
-from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+from torchda.methods.ensemble.base import Constants, EnsembleFilter
 
 
 class ETKF(EnsembleFilter):
@@ -33,10 +33,9 @@ class ETKF(EnsembleFilter):
         self,
         forecast: Centered,
         predicted: Centered,
+        innovation: Tensor,
         cycle: Cycle,
         constants: Constants,
-        score: bool,
-    ) -> tuple[Centered, Tensor | None]:
-        whiten, innovation = self.invertible_noise(cycle).whiten, cycle.y - predicted.mean
-        analysis = etkf_update(forecast, whiten(predicted.anomalies), whiten(innovation))
-        return analysis, log_likelihood(predicted.root, innovation, cycle) if score else None
+    ) -> Centered:
+        whiten = self.invertible_noise(cycle).whiten
+        return etkf_update(forecast, whiten(predicted.anomalies), whiten(innovation))

@@ -11,7 +11,7 @@ from torchda.core.noise import Independent
 from torchda.core.problem import Problem
 from torchda.core.values import Value
 from torchda.linalg.basic import stack_rows
-from torchda.methods.ensemble.base import Constants, EnsembleFilter, log_likelihood
+from torchda.methods.ensemble.base import Constants, EnsembleFilter
 
 
 class LETKF(EnsembleFilter):
@@ -61,15 +61,14 @@ class LETKF(EnsembleFilter):
         self,
         forecast: Centered,
         predicted: Centered,
+        innovation: Tensor,
         cycle: Cycle,
         constants: Constants,
-        score: bool,
-    ) -> tuple[Centered, Tensor | None]:
+    ) -> Centered:
         noise, taper = self.invertible_noise(cycle), constants.taper
         assert taper is not None
         z, hz = _roots(forecast, predicted, constants.own, cycle)
-        anomalies, innovation = predicted.anomalies, cycle.y - predicted.mean
-        likelihood = log_likelihood(hz, innovation, cycle) if score else None
+        anomalies = predicted.anomalies
         blocks = None if constants.own is None else [self.members, *constants.own.sizes]
         if isinstance(noise, Independent):
             s, anomalies, innovation = map(noise.whiten, (hz, anomalies, innovation))
@@ -79,7 +78,12 @@ class LETKF(EnsembleFilter):
                 gains = local_gains(s, z, taper, self.tolerance, blocks)
         else:
             gains = exact_gains(hz, z, taper, noise.cov, blocks)
-        return apply_gains(forecast, anomalies, innovation, *gains), likelihood
+        return apply_gains(forecast, anomalies, innovation, *gains)
+
+    def predicted_root(
+        self, forecast: Centered, predicted: Centered, cycle: Cycle, constants: Constants
+    ) -> Tensor:
+        return _roots(forecast, predicted, constants.own, cycle)[1]
 
 
 def _roots(
