@@ -2,7 +2,7 @@ _target_: torchda.LETKF
 members: 10
 rotate: false
 exact: false
-tolerance: null
+tolerance: 0.001  # of the fast solver: far below an ensemble's sampling error
 inflation: ${inflation}
 forecast_inflation: 1.0
 localization: ${localization}

@@ -10,10 +10,12 @@ from scipy import linalg
 from torch.autograd import gradcheck
 
 from tests.helpers import NAN, close, tensor
+from torchda.linalg import newton
 from torchda.linalg.basic import largest_finite, safe_sqrt
 from torchda.linalg.chebyshev import apply_functions, degree_for, round_bound
+from torchda.linalg.newton import inverse_sqrt
 from torchda.linalg.ridge import ridge_quadratic, ridge_solve
-from torchda.linalg.roots import compress, inverse_sqrt, modulus, semidefinite_root
+from torchda.linalg.roots import compress, modulus, semidefinite_root
 
 seeds, sizes = st.integers(0, 2**16), st.integers(1, 6)
 
@@ -24,10 +26,12 @@ def with_spectrum(values, seed=0):
 
 
 @given(seeds, st.floats(0, 4))
-def test_inverse_sqrt_over_the_whole_interval(seed, exponent):
+def test_newtons_iterations_over_the_whole_interval(seed, exponent):
     values = np.logspace(0, exponent, 6)
     found = inverse_sqrt(tensor(with_spectrum(values, seed)), values[-1])
     close(found, with_spectrum(values**-0.5, seed), 1e-10)
+    found = newton.inverse(tensor(with_spectrum(values, seed)), values[-1])
+    close(found, with_spectrum(1 / values, seed), 1e-10)
 
 
 @pytest.mark.parametrize("values", [[1, 1, 1], [1, 1, 5], [2, 5, 5]])

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchda.analysis.ensemble import precise_gains
 from torchda.analysis.etkf import smaller_gram
 from torchda.linalg.basic import well_conditioned, widest
-from torchda.linalg.roots import inverse_sqrt, to_correlation
+from torchda.linalg.newton import inverse
+from torchda.linalg.roots import to_correlation
 
 
 def whitened_increments(
@@ -22,11 +23,9 @@ def whitened_increments(
     gram, bound = smaller_gram(s)
     if not well_conditioned(bound, s.dtype):
         return innovations @ precise_gains(s, z)[0]
-    # On batches of small matrices, these products take half the time of a Cholesky solve.
-    root = inverse_sqrt(gram, bound)
     if s.shape[-2] <= s.shape[-1]:
-        return innovations @ s.mT @ root @ root @ z
-    return innovations @ (root @ root @ (s.mT @ z))
+        return innovations @ s.mT @ inverse(gram, bound) @ z
+    return innovations @ (inverse(gram, bound) @ (s.mT @ z))
 
 
 def covariance_increments(

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchda.analysis.ensemble import Centered, apply_gains, precise_gains
 from torchda.linalg.basic import add_identity, largest_finite, well_conditioned
 from torchda.linalg.chebyshev import round_bound
-from torchda.linalg.roots import inverse_sqrt
+from torchda.linalg.newton import inverse_sqrt
 
 
 def smaller_gram(s: Float[Tensor, "*batch N Y"]) -> tuple[Tensor, float]:

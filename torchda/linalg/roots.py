@@ -1,6 +1,5 @@
 """Matrix square roots whose gradients survive tied and zero eigenvalues."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,32 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchda.linalg.basic import default_tolerance, diagonal, identity, safe_sqrt
-
-
-def inverse_sqrt(matrix: Float[Tensor, "*batch M M"], upper: float) -> Float[Tensor, "*batch M M"]:
-    """A^(−1/2) for a symmetric A with its spectrum in [1, upper], by matrix products alone.
-
-    This is the coupled Newton-Schulz iteration. Z tends to A^(−1/2) and Y to A^(1/2), while the
-    spectrum of Z Y, known to lie in [low, high], closes in on 1. Each step multiplies both by
-    the linear polynomial of Z Y that narrows that interval most.
-    """
-    eye = identity(matrix.shape[-1], matrix)
-    tolerance = default_tolerance(matrix.dtype)
-    low, high = 1.0, max(upper, 1.1)
-    z, y, product = None, matrix, matrix
-    while True:
-        # λ ↦ λ (3 − αλ)² takes the same value at both ends, and peaks at 4 / α.
-        alpha = 3 / (low + math.sqrt(low * high) + high)
-        low, high = low * (3 - alpha * low) ** 2, 4 / alpha
-        scale = 2 / (math.sqrt(low) + math.sqrt(high))
-        low, high = low * scale**2, high * scale**2
-        step = torch.add(3 * scale * eye, product, alpha=-alpha * scale)
-        z = step if z is None else step @ z
-        if math.sqrt(high) - 1 <= tolerance:
-            return z
-        y = y @ step
-        product = z @ y
+from torchda.linalg.basic import diagonal, safe_sqrt
 
 
 class _Modulus(torch.autograd.Function):
