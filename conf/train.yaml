@@ -22,9 +22,9 @@ process_std: 0.0  # additive model noise, in a simulated truth and in the filter
 geometry: null  # a _target_, for a model that implies none
 
 optimizer:
-  lr: 0.006  # for the layers of networks
+  lr: 0.007  # for the layers of networks
   direct_lr: 0.02  # for constants and taper weights
-  decay_steps: 1500
+  decay_steps: 1400
   final: 0.03  # the fraction of the rates that is left after decay_steps
 
 # The classical filter is tuned over this grid, on the first experiments of the validation data.

@@ -1,8 +1,8 @@
 # The truth is simulated by the model.
 kind: twin
 batch_size: 32  # experiments in a training step
-window: 8  # cycles that a gradient flows through
-windows: 100  # training steps in an epoch
+window: 5  # cycles that a gradient flows through
+windows: 140  # training steps in an epoch
 spin_up: 100  # cycles that bring a truth to the attractor
 initial_std: 1.0  # of the members about the first truth
 burn_in: 0  # cycles left out of the validation and test scores

@@ -8,10 +8,10 @@ defaults:
   - override /localization: signed
 
 # The starting weights of the LETKF's covariance, all learned. A weight of 0 stays 0.
-hybrid: {ensemble: 0.1, climatology: 0.5, increments: 0.25}
+hybrid: {ensemble: 0.3, climatology: 0.5, increments: 0.25}
 
 localization: {knots: 8}
-method: {members: 20}
+method: {members: 64}
 tuning: {inflation: [1.0], half_width: null, experiments: 1}
 optimizer: {direct_lr: 0.08, decay_steps: 144}
 trainer: {max_epochs: 6, log_every_n_steps: 4}

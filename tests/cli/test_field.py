@@ -27,8 +27,8 @@ def test_everything_is_learned_and_the_checkpoint_filters_new_data(run, waves):
     method, system = da.load_method(metrics["checkpoint"]), da.load_system(metrics["checkpoint"])
     learned = [
         (method.inflation(), 1.0),
-        (method.localization.half_width(), metrics["tuned"]["half_width"]),
-        (method.hybrid.ensemble_weight(), 0.1),
+        (method.localization(torch.zeros(1, 1), torch.zeros(1, 1, 2)), 1.0),
+        (method.hybrid.ensemble_weight(), 0.3),
         (method.hybrid.static[0].weight(), 0.5),
         (method.hybrid.static[1].weight(), 0.25),
         (torch.tensor(system.dynamics.persistence), 0.7),
@@ -45,7 +45,7 @@ def test_everything_is_learned_and_the_checkpoint_filters_new_data(run, waves):
 
 
 @pytest.mark.parametrize(
-    "overrides", ["inflation=network localization=signed", "method=enkf", "hybrid.increments=0"]
+    "overrides", ["inflation=network localization=width", "method=enkf", "hybrid.increments=0"]
 )
 def test_a_field_with_gaps_trains_with_other_slots(run, waves, overrides):
     waves[10:14] = waves[50] = waves[::3, 4] = waves[:46, 5, 5] = np.nan

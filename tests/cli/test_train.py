@@ -133,6 +133,12 @@ def test_a_resumed_run_keeps_an_earlier_best_epoch(run, refusal):
     assert "method.members=10 (now 12)" in message
 
 
+def test_a_stored_checkpoint_of_format_1_resumes(run):
+    sample = ROOT / "tests/io/samples/twin_v1.ckpt"
+    sizes = ["inflation.hidden=2", "model.dim=8", "method.members=4", "trainer.max_epochs=3"]
+    assert run(*sizes, f"ckpt_path={sample}")["steps"] == 9
+
+
 def test_jobs_of_a_sweep_and_simultaneous_runs_keep_apart(run, tmp_path):
     """Case T5."""
     launches = [[*COMMAND, "seed=1,2", "--multirun"], [*COMMAND, "seed=2"], [*COMMAND, "seed=2"]]

@@ -96,3 +96,22 @@ def test_bad_files_are_refused_with_the_reason(tmp_path):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(ValueError, match="truncated"):
         da.load_method(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("twin_v1", [1.246699, 2.107456, 1.930119, 0.323048]),
+        ("field_v1", [-0.053749, -0.205555, -0.321462, 0.042255]),
+    ],
+)
+def test_a_stored_checkpoint_still_gives_the_numbers_that_it_gave_when_written(name, expected):
+    path = SAMPLES / f"{name}.ckpt"
+    method, system = da.load_method(path), da.load_system(path)
+    dim = system.dynamics.dim
+    system.prior = da.Ensemble(torch.arange(4.0 * dim).double().square().sin().reshape(4, dim))
+    system.process_noise = None
+    y = system.observation(torch.arange(3.0 * dim).double().cos().reshape(3, dim))
+    result = da.assimilate(method, system, y)
+    found = [*result.mean[-1, :3].tolist(), result.var[-1].mean().item()]
+    assert found == pytest.approx(expected, abs=1e-5)

@@ -73,6 +73,25 @@ def truth_and_estimate(
     return figure
 
 
+def error_comparison(errors: Curves) -> Figure:
+    """Each method's errors, (B, T, X): those of the first experiment, and all experiments' RMSE."""
+    figure = _figure(10, 3)
+    *panels, scores = figure.subplots(1, len(errors) + 1)
+    top = max(np.nanpercentile(np.abs(np.nan_to_num(x[0])), 99.5) for x in errors.values())
+    for index, (axes, (name, error)) in enumerate(zip(panels, errors.items(), strict=True)):
+        image = axes.imshow(
+            np.abs(error[0, :300].T), "magma_r", aspect="auto", origin="lower", clim=(0, top)
+        )
+        axes.set(title=f"Error of the {name}", xlabel="cycle", ylabel="" if index else "variable")
+        rmse = np.sqrt((error**2).mean(-1)).mean(-1)
+        scores.hist(rmse[np.isfinite(rmse)], bins=12, alpha=0.8, label=name)
+    figure.colorbar(image, ax=panels)
+    scores.set(title="Unseen trajectories", xlabel="RMSE", ylabel="count")
+    scores.margins(y=0.35)
+    scores.legend(loc="upper center", ncols=2, frameon=False, columnspacing=1, handlelength=1)
+    return figure
+
+
 def rank_bars(counts: np.ndarray) -> Figure:
     figure = _figure(5.5, 3.5)
     axes = figure.subplots()

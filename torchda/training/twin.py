@@ -4,15 +4,18 @@ import warnings
 from collections.abc import Iterator
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchda.core.distributions import Gaussian
 from torchda.core.divergence import DivergenceWarning
 from torchda.core.method import Method
 from torchda.core.random import derive_seed
+from torchda.core.result import Result
 from torchda.core.simulate import simulate
 from torchda.core.system import StateSpaceModel
 from torchda.core.values import require_count, require_positive
+from torchda.io import plots
 from torchda.metrics.scores import rmse
 from torchda.training.data import Experiments, Window, replaced
 
@@ -87,3 +90,10 @@ class TwinExperiments(Experiments):
 
     def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return rmse(estimate, truth).mean(-1)
+
+    def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
+        errors = {
+            name: (estimate.mean.cpu() - window.truth.cpu())[:, window.burn_in :].numpy()
+            for name, estimate in {"learned filter": result, "tuned filter": baseline}.items()
+        }
+        return {"errors": plots.error_comparison(errors)}
