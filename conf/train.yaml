@@ -17,6 +17,7 @@ dtype: float32
 ckpt_path: null  # a last.ckpt to resume from
 checkpoint_dir: checkpoints  # each run makes a folder of its own in here
 pictures_every: 3  # epochs
+select_untrained: true  # if no epoch does better on the validation data
 
 process_std: 0.0  # additive model noise, in a simulated truth and in the filter
 geometry: null  # a _target_, for a model that implies none

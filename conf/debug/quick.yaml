@@ -9,5 +9,6 @@ data:
   val_cycles: 8
   test_experiments: 2
   test_cycles: 8
+select_untrained: false
 tuning: {experiments: 1}
 trainer: {max_epochs: 2, log_every_n_steps: 1}

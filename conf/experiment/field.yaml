@@ -5,12 +5,11 @@ defaults:
   - override /model: stencil
   - override /observation: null
   - override /inflation: constant
-  - override /localization: signed
+  - override /localization: coarse
 
 # The starting weights of the LETKF's covariance, all learned. A weight of 0 stays 0.
 hybrid: {ensemble: 0.3, climatology: 0.5, increments: 0.25}
 
-localization: {knots: 8}
 method: {members: 64}
 tuning: {inflation: [1.0], half_width: null, experiments: 1}
 optimizer: {direct_lr: 0.08, decay_steps: 144}

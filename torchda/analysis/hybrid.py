@@ -11,10 +11,9 @@ from torchda.core.problem import Problem
 from torchda.core.values import (
     Value,
     cast,
-    current,
-    require,
     require_components,
     require_non_negative,
+    require_rows,
     store,
 )
 from torchda.linalg.basic import safe_sqrt
@@ -30,13 +29,7 @@ class Climatology(nn.Module):
         super().__init__()
         store(self, "samples", samples)
         store(self, "weight", weight)
-        values = current(self.samples)
-        if values.ndim < 2 or values.shape[-2] < 2:
-            raise ValueError(
-                f"Climatology's samples have shape {tuple(values.shape)}; expected (K, X) with "
-                "at least 2 samples."
-            )
-        require("Climatology's samples", values.isfinite(), values, "finite")
+        require_rows("Climatology's samples", self.samples, "(K, X)", "samples")
         require_non_negative("Climatology's weight", self.weight)
 
 

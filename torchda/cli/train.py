@@ -42,7 +42,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     data = build.experiments(cfg)
     schedule = build.call("optimizer", Schedule, **cfg.optimizer)
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
-    selection = Selection(Path(cfg.checkpoint_dir).resolve() / unique_name())
+    selection = Selection(Path(cfg.checkpoint_dir).resolve() / unique_name(), cfg.select_untrained)
     board_folder = folder / "tensorboard"
     logger = TensorBoardLogger(board_folder, name="", version="", default_hp_metric=False)
     trainer = _trainer(cfg, logger, selection)
@@ -81,9 +81,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
         "seconds": round(time.perf_counter() - started, 1),
     }
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
-    for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png")
-    board.show("test", figures, trainer.global_step)
+    board.show("test", figures, trainer.global_step, save_in=folder)
     scores = {f"test/{key}": metrics[key] for key in ("rmse", "baseline_rmse", "gain")}
     settings: Any = OmegaConf.to_container(cfg, resolve=True)
     logger.log_hyperparams(settings, scores, trainer.global_step)

@@ -12,6 +12,7 @@ from torchda.core.values import (
     require,
     require_components,
     require_non_negative,
+    require_rows,
     store,
 )
 from torchda.linalg.basic import diagonal, safe_sqrt, widest
@@ -151,13 +152,7 @@ class Ensemble(nn.Module):
     def __init__(self, members: Value) -> None:
         super().__init__()
         store(self, "members", members)
-        values = current(self.members)
-        if values.ndim < 2 or values.shape[-2] < 2:
-            raise ValueError(
-                f"Ensemble's members have shape {tuple(values.shape)}; expected (*batch, N, X) "
-                "with at least 2 members."
-            )
-        require("Ensemble's members", values.isfinite(), values, "finite")
+        require_rows("Ensemble's members", self.members, "(*batch, N, X)", "members")
 
     @property
     def dim(self) -> int:

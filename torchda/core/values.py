@@ -82,6 +82,16 @@ def require_components(name: str, value: Tensor, size: int) -> None:
         )
 
 
+def require_rows(name: str, value: Any, shape: str, rows: str) -> None:
+    """Rows whose sample covariance exists."""
+    value = current(value, name)
+    if value.ndim < 2 or value.shape[-2] < 2:
+        raise ValueError(
+            f"{name} have shape {tuple(value.shape)}; expected {shape} with at least 2 {rows}."
+        )
+    require(name, value.isfinite(), value, "finite")
+
+
 def broadcast_batches(shapes: dict[str, Sequence[int]]) -> tuple[int, ...]:
     """The common batch shape of several named things."""
     try:

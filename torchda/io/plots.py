@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -13,6 +14,13 @@ Curves = Mapping[str, np.ndarray]
 
 def _figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def render(figure: Figure) -> np.ndarray:
+    """The figure's pixels, (height, width, RGB)."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
 def taper_curves(separation: np.ndarray, weights: Curves, label: str) -> Figure:

@@ -1,11 +1,13 @@
 """What a run shows in TensorBoard, beyond the scalars that the module logs."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -35,6 +37,10 @@ class Board(Callback):
         lines = ["Multiline", ["val/rmse", "val/baseline_rmse"]]
         writer.add_custom_scalars({"validation": {"RMSE against the baseline": lines}})
 
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.global_step == 0:
+            self.writer.add_scalar("val/baseline_rmse", self.baseline_rmse, 0)
+
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         step = max(trainer.global_step - 1, 0)  # where Lightning puts the validation's scalars
         self.writer.add_scalar("val/baseline_rmse", self.baseline_rmse, step)
@@ -44,9 +50,14 @@ class Board(Callback):
         if (trainer.current_epoch + 1) % self.every == 0:
             self.show("val", self.figures(module, self.data.validation), step)
 
-    def show(self, section: str, figures: dict[str, Figure], step: int) -> None:
+    def show(
+        self, section: str, figures: dict[str, Figure], step: int, save_in: Path | None = None
+    ) -> None:
         for name, figure in figures.items():
-            self.writer.add_figure(f"{section}/{name}", figure, step, close=False)
+            pixels = plots.render(figure)
+            self.writer.add_image(f"{section}/{name}", pixels, step, dataformats="HWC")
+            if save_in is not None:
+                imsave(save_in / f"{name}.png", pixels)
 
     @torch.no_grad()
     def figures(self, module: Any, window: Window) -> dict[str, Figure]:

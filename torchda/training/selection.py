@@ -25,12 +25,13 @@ class AtomicIO(TorchCheckpointIO):
 class Selection(Checkpoint):
     """Write last.ckpt after each epoch, and best.ckpt when the validation RMSE is the lowest yet.
 
-    The untrained filter competes too, so the best is never worse on validation than the start.
+    With `untrained`, the start competes too, so the best is never worse on validation than that.
     Lightning's own callback forgets the best score when a run resumes into another folder. Here
     the best weights travel inside last.ckpt, so that file alone is enough to resume.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, untrained: bool) -> None:
+        self.untrained = untrained
         self.best_path, self.last_path = folder / "best.ckpt", folder / "last.ckpt"
         self.score, self.step = math.inf, 0
         self.weights: dict[str, Any] = {}
@@ -44,8 +45,10 @@ class Selection(Checkpoint):
         self.weights = state_dict["weights"]
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if not self.weights:
-            self._save(trainer, self._consider(module, module.validation_rmse()))
+        if trainer.global_step == 0:
+            score = module.validation_rmse()
+            module.logger.log_metrics({"val/rmse": score}, step=0)
+            self._save(trainer, self.untrained and self._consider(module, score))
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Taken out, so that an epoch without validation is not judged by an earlier one's score.
