@@ -32,7 +32,7 @@ optimizer:
 tuning:
   inflation: [1.0, 1.02, 1.05, 1.08, 1.12, 1.2]
   half_width: [1.5, 2.25, 3, 4, 6, 9, 14]  # null derives a grid from the geometry
-  experiments: 8
+  experiments: 32
 
 # The run fills these in, for the learned slots to refer to.
 tuned: {inflation: null, half_width: null}

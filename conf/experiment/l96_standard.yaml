@@ -16,4 +16,5 @@ data:
 tuning:
   inflation: [1.0, 1.01, 1.02, 1.03, 1.04, 1.06, 1.1]
   half_width: [4, 6, 8, 11, 15, 20]
+  experiments: 16
 optimizer: {lr: 0.002, direct_lr: 0.005, decay_steps: 600}

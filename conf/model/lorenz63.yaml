@@ -18,4 +18,3 @@ prior:
 
 tuning:
   inflation: [1.0, 1.01, 1.02, 1.04, 1.07, 1.1, 1.15, 1.2, 1.3, 1.5]
-  experiments: 32

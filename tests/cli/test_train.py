@@ -131,6 +131,8 @@ def test_a_resumed_run_keeps_an_earlier_best_epoch(run, refusal):
     assert same_weights(weights(again["checkpoint"]), weights(first["checkpoint"]))
     message = refusal(f"ckpt_path={first['last_checkpoint']}", "method.members=12")
     assert "method.members=10 (now 12)" in message
+    fixed = run("localization=gaspari_cohn", "trainer.max_epochs=1")
+    assert "GaspariCohn" in refusal(f"ckpt_path={fixed['last_checkpoint']}", "localization=none")
 
 
 def test_a_stored_checkpoint_of_format_1_resumes(run):

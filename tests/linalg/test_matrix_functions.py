@@ -11,7 +11,7 @@ from torch.autograd import gradcheck
 
 from tests.helpers import NAN, close, tensor
 from torchda.linalg import newton
-from torchda.linalg.basic import largest_finite, safe_sqrt
+from torchda.linalg.basic import largest, safe_sqrt
 from torchda.linalg.chebyshev import apply_functions, degree_for, round_bound
 from torchda.linalg.newton import inverse_sqrt
 from torchda.linalg.ridge import ridge_quadratic, ridge_solve
@@ -124,8 +124,9 @@ def test_the_bound_of_a_diverging_ensemble_does_not_overflow(bound):
     assert 1e100 < degree_for(round_bound(bound), 1e-11) < math.inf
 
 
-def test_safe_sqrt_and_largest_finite():
+def test_safe_sqrt_and_largest():
     x = tensor([0, 4]).requires_grad_()
     close(safe_sqrt(x), [0, 2])
     close(torch.autograd.grad(safe_sqrt(x).sum(), x)[0], [0, 0.25])
-    assert largest_finite(tensor([1, NAN, math.inf, 3])) == 3
+    assert largest(tensor([1, NAN, 3])) == 3
+    assert 1e300 < largest(tensor([1, math.inf])) < math.inf

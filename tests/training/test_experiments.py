@@ -116,6 +116,7 @@ def test_no_window_is_assimilated_with_its_own_rows(train_steps, batch_size, win
         assert torch.cdist(states, rows).min() > 0.1
         assert len(system.prior.factor) == len(states) > len(changes)
         assert len(system.process_noise.factor) == len(changes)
+        assert scored is data.test or torch.cdist(states, data.validation.truth[0]).min() > 0.1
     trained = torch.cat([w.truth.flatten(0, 1) for w in data.draw(0)])
     held_out = torch.cat([data.validation.truth[0], data.test.truth[0]])
     assert torch.cdist(trained, held_out).min() > 0.1

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, apply_gains, precise_gains
-from torchda.linalg.basic import add_identity, largest_finite, well_conditioned
+from torchda.linalg.basic import add_identity, largest, well_conditioned
 from torchda.linalg.chebyshev import round_bound
 from torchda.linalg.newton import inverse_sqrt
 
@@ -14,7 +14,7 @@ def smaller_gram(s: Float[Tensor, "*batch N Y"]) -> tuple[Tensor, float]:
     """The smaller of I + S Sᵀ and I + SᵀS, and a bound on its spectrum over the whole batch."""
     gram = s @ s.mT if s.shape[-2] <= s.shape[-1] else s.mT @ s
     norm = torch.linalg.vector_norm(gram.detach(), dim=(-2, -1))
-    return add_identity(gram), 1 + round_bound(largest_finite(norm))
+    return add_identity(gram), 1 + round_bound(largest(norm))
 
 
 def etkf_update(

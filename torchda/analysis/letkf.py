@@ -19,7 +19,7 @@ from torchda.analysis.ensemble import recenter
 from torchda.linalg.basic import (
     default_tolerance,
     identity,
-    largest_finite,
+    largest,
     safe_sqrt,
     well_conditioned,
     widest,
@@ -50,7 +50,7 @@ def local_gains(
     """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
     # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
     traces = (s * s).sum(-2, keepdim=True) @ taper
-    bound = round_bound(largest_finite(traces))
+    bound = round_bound(largest(traces))
     degree = degree_for(bound, tolerance or default_tolerance(s.dtype))
     # The exact solver costs as much as some tens of terms for each row of its matrices.
     if degree <= min(max(32 * min(s.shape[-2:]), 128), 2048):
@@ -105,7 +105,7 @@ def exact_gains(
     """
     batch = torch.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
     taper = taper.expand(*batch, -1, z.shape[-1]).mT
-    count = max(1, int(largest_finite((taper > 0).sum(-1))))
+    count = max(1, int(largest((taper > 0).sum(-1))))
     per_point = batch.numel() * count * (s.shape[-2] + s.shape[-1])
     points = max(1, EXACT_CHUNK // per_point)
     centered = torch.cat([recenter(rows) for rows in s.split(blocks or s.shape[-2], -2)], -2)

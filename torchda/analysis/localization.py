@@ -21,6 +21,9 @@ from torchda.core.values import (
 
 Localization = Callable[..., Tensor]
 
+# Grid points often lie exactly on a taper's edge, where rounding must not decide their weight.
+EDGE = 1e-5
+
 
 def gaspari_cohn(r: Tensor) -> Tensor:
     """The fifth-order function of Gaspari & Cohn (1999, eq. 4.10), at distance / half-width."""
@@ -28,7 +31,7 @@ def gaspari_cohn(r: Tensor) -> Tensor:
     inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     # In this factored form the outer piece cannot round to a negative weight.
     outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
-    return torch.where(r < 1, inner, outer)
+    return torch.where(r < 1, inner, outer) * (r < 2 * (1 - EDGE))
 
 
 class _Taper(nn.Module):
@@ -75,7 +78,7 @@ class GaussianTaper(_Taper):
 
     def forward(self, distance: Tensor) -> Tensor:
         r = self._scaled(distance)
-        return torch.exp(-r.square() / 2) * (r <= 4)
+        return torch.exp(-r.square() / 2) * (r <= 4 * (1 + EDGE))
 
 
 class StepTaper(_Taper):
@@ -86,7 +89,7 @@ class StepTaper(_Taper):
 
     def forward(self, distance: Tensor) -> Tensor:
         # `ceil` keeps the radius in the graph, so that `backward` works as for any other taper.
-        return (2 - self._scaled(distance).ceil()).clamp(0, 1)
+        return (2 - (self._scaled(distance) / (1 + EDGE)).ceil()).clamp(0, 1)
 
 
 def check_localization(localization: object) -> None:

@@ -11,7 +11,7 @@ from torchda.io import checkpoints
 
 # These settings may change: the weights, the optimiser and the best score still mean the same.
 FREE = (
-    *("trainer.", "tuning.", "facts.", "ckpt_path", "checkpoint_dir", "pictures_every"),
+    *("trainer.", "facts.", "ckpt_path", "checkpoint_dir", "pictures_every"),
     "select_untrained",
     *("optimizer.decay_steps", "optimizer.final", "data.path", "data.test_"),
     *("data.batch_size", "data.window"),
@@ -35,9 +35,9 @@ def check(cfg: DictConfig, checkpoint: dict[str, Any], module: nn.Module) -> Non
     then = dict(_leaves(checkpoint["config"]))
     now = dict(_leaves(OmegaConf.to_container(cfg)))
     changed = [
-        f"{key}={value} (now {now[key]})"
+        f"{key}={value} (now {now.get(key, 'absent')})"
         for key, value in then.items()
-        if now.get(key, value) != value and not key.startswith(FREE)
+        if now.get(key, "absent") != value and not key.startswith(FREE)
     ]
     # A file may have moved, so its field is recognised by its standard deviation.
     same_data = cfg.data.kind != "field" or math.isclose(

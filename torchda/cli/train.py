@@ -88,7 +88,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     logger.finalize("success")
     logger.experiment.close()
 
-    Console().print(report.table(metrics))
+    Console().print(report.table(data, metrics))
     print(f"Best checkpoint: {selection.best_path}\nMetrics and pictures: {folder}")
     print(f"To see the run: {_tensorboard()} --logdir {shlex.quote(str(board_folder))}")
     return metrics

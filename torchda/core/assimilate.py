@@ -72,7 +72,7 @@ def forecast(
     steps, like = require_count("steps", steps, 1), state.belief[0].new_empty(0)
     if system._like().device.type != "cpu":  # a state is loaded on the CPU
         like = like.to(system._like().device)
-    problem = _problem(system, steps, times, inputs, state, like, state.belief[0].shape[-1])
+    problem = _problem(system, steps, times, inputs, state, like, None)
     y = like.new_full((steps, problem.obs_dim), torch.nan)
     return _run(method, problem, y, state, record, seed, progress)
 
@@ -84,12 +84,12 @@ def _problem(
     inputs: Any,
     state: State | None,
     like: Tensor,
-    dim_hint: int,
+    obs_dim: int | None,
 ) -> Problem:
-    start = None if state is None else state.time
-    return Problem(
-        system, Timeline(rows, times, inputs, start, system.dynamics, like), like, dim_hint
-    )
+    timeline = Timeline(rows, times, inputs, state, system.dynamics, like)
+    if state is None:
+        return Problem.fitting(system, timeline, like, obs_dim)
+    return Problem(system, timeline, like, system._state_dim() or state.belief[0].shape[-1])
 
 
 def _run(
@@ -102,6 +102,7 @@ def _run(
     progress: bool | None,
 ) -> Result:
     record = arguments.records(record, method)
+    problem.warn_of_surprises()
     constants = method.prepare(problem)
     seed = state.seed if seed is None and state is not None else resolve_seed(seed)
     if state is None:

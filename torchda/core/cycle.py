@@ -12,6 +12,11 @@ from torchda.core.problem import Operator, Problem
 from torchda.core.random import generator_for
 
 
+def _finite_backward() -> saved_tensors_hooks:
+    """A masked value's gradient is zero, and stays so if all that multiplies it is finite."""
+    return saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x)
+
+
 class Cycle:
     """The models, noises and observation of one row, with gaps already dealt with.
 
@@ -86,7 +91,11 @@ class Cycle:
 
     def observe(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N Y"]:
         """The observation operator, without noise."""
-        return self.mask(self._apply(self.problem.observation, rows))
+        predicted = self._apply(self.problem.observation, rows)
+        if self.present is not None and predicted.requires_grad and not predicted.isfinite().all():
+            with _finite_backward():  # the operator may be undefined where nothing is observed
+                predicted = self._apply(self.problem.observation, rows)
+        return self.mask(predicted)
 
     def stand_in(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
         """Rows that are safe to give to a user's module.
@@ -104,8 +113,6 @@ class Cycle:
     def _apply(self, operator: Operator, rows: Tensor) -> Tensor:
         if self._diverged is None:
             return operator(rows, self._context)
-        # Its own parameters or inputs may overflow the borrowed rows too. Its gradient is zero,
-        # and stays zero if the values that the backward pass multiplies it by are finite.
-        with saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x):
+        with _finite_backward():  # its own parameters or inputs may overflow the borrowed rows too
             answer = operator(self.stand_in(rows), self._context)
         return answer.masked_fill(self._diverged[..., None, None], 0)

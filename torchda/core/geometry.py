@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from torchda.core import neighbours
-from torchda.core.values import Value, require, to_tensor
+from torchda.core.values import Value, cast, require, store, to_tensor
 from torchda.linalg.basic import widest
 
 EARTH_RADIUS_KM = 6371.0
@@ -101,18 +101,22 @@ class Euclidean(Geometry):
                 f"period must be one positive number, or {axes} of them (None for an axis that "
                 f"does not wrap); got {period!r}."
             )
-        self.period = [None if p is None else float(p) for p in each]
+        self.period: Any
+        if isinstance(period, Tensor):
+            store(self, "period", period)
+        else:
+            self.period = [None if p is None else float(p) for p in each]
 
     def periods(self) -> list[float]:
+        if isinstance(self.period, Tensor):
+            return self.period.expand(self.state.shape[1]).tolist()
         return [p or math.inf for p in self.period]
 
     def offsets(self, a: Tensor, b: Tensor) -> Tensor:
-        straight = (widest(a).unsqueeze(1) - widest(b)).unbind(-1)
-        wrapped = [
-            x if math.isinf(p) else (x + p / 2) % p - p / 2
-            for x, p in zip(straight, self.periods(), strict=True)
-        ]
-        return torch.stack(wrapped, dim=-1)
+        straight = widest(a).unsqueeze(1) - widest(b)
+        period = cast(self.period if isinstance(self.period, Tensor) else self.periods(), straight)
+        turns = (straight / period + 0.5).floor()
+        return straight - turns * period.nan_to_num(posinf=0)
 
 
 class Sphere(Geometry):

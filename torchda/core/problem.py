@@ -1,5 +1,6 @@
 """A system made ready for one run: sizes known, shapes checked, noises factored."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -32,7 +33,8 @@ class Operator:
         except (RuntimeError, IndexError) as error:
             raise ValueError(
                 f"{call.role} failed on a state of shape {tuple(point.shape)} and {point.dtype}: "
-                f"{error}. It must take (…, {point.shape[-1]}) in the dtype of the data."
+                f"{error}. It must take (…, {point.shape[-1]}), the size of the prior's mean, in "
+                "the dtype of the data."
             ) from error
         if not isinstance(answer, Tensor):
             raise ValueError(f"{call.role} must return a tensor; got {type(answer).__name__}.")
@@ -68,14 +70,14 @@ class Problem:
     """Everything that is worked out once, outside the loop over time."""
 
     def __init__(
-        self, system: StateSpaceModel, timeline: Timeline, like: Tensor, dim_hint: int | None
+        self, system: StateSpaceModel, timeline: Timeline, like: Tensor, state_dim: int
     ) -> None:
         self.system, self.timeline, self.like = system, timeline, like
         self.batch: tuple[int, ...] = ()
         self._batches: dict[str, Sequence[int]] = {}
-        self._uses_inputs = False
+        self._named: set[str] = set()
         self.admit("times and inputs", timeline.batch)
-        self.state_dim = system._state_dim() or system._unstated_dim(dim_hint or 1)
+        self.state_dim = state_dim
         self.prior = self.factor("prior", system.prior, self.state_dim)
 
         first, ahead = timeline.context(0), timeline.first_forecast()
@@ -93,8 +95,23 @@ class Problem:
             self.process_noise = self._noise(
                 "process_noise", system.process_noise, self.state_dim, ahead
             )
-        if timeline.inputs is not None and not self._uses_inputs:
-            warnings.warn("inputs are given, but no model or noise names `u`.", stacklevel=3)
+
+    @classmethod
+    def fitting(
+        cls, system: StateSpaceModel, timeline: Timeline, like: Tensor, obs_dim: int | None
+    ) -> "Problem":
+        """The problem with the state's size as stated, or else the least that gives `obs_dim`."""
+        if (stated := system._state_dim()) is not None:
+            return cls(system, timeline, like, stated)
+        with contextlib.suppress(ValueError):
+            scalar = cls(system, timeline, like, 1)
+            if obs_dim in (None, scalar.obs_dim):
+                return scalar
+        return cls(system, timeline, like, system._unstated_dim(obs_dim or 1))
+
+    def warn_of_surprises(self) -> None:
+        for surprise in self.timeline.surprises(self._named):
+            warnings.warn(surprise, stacklevel=4)
 
     def admit(self, name: str, batch: Sequence[int]) -> None:
         """Widen the run's batch shape to hold these batch axes."""
@@ -142,7 +159,10 @@ class Problem:
         call = Call(role, function, CONTEXT, subject)
         if call.needs("u") and self.timeline.inputs is None:
             raise ValueError(f"{role} names `u`, but no inputs are given. Pass inputs=.")
-        self._uses_inputs |= "u" in call.names
+        if not getattr(function, "_ignores_times", False):
+            self._named.update(call.names)
+        elif "u" in call.names:
+            self._named.add("u")
         return call
 
     def _operator(self, role: str, context: Context) -> Operator:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
-from torchda.core.values import current
+from torchda.core.values import current, typed_buffers
 
 Model: TypeAlias = Callable[..., Tensor]
 NoiseModel: TypeAlias = Gaussian | Callable[..., Gaussian]
@@ -96,7 +96,9 @@ class StateSpaceModel(nn.Module):
 
     def _like(self) -> Tensor:
         """An empty tensor with the system's dtype and device, the prior's first."""
-        tensors = (*self.prior.parameters(), *self.prior.buffers(), *self.parameters())
-        models = (part for part in (self.dynamics, self.observation) if isinstance(part, nn.Module))
-        tensors += tuple(buffer for model in models for buffer in model.buffers())
+        parts = [
+            p for p in (self.prior, self.dynamics, self.observation) if isinstance(p, nn.Module)
+        ]
+        tensors = [x for part in parts for x in (*part.parameters(), *typed_buffers(part))]
+        tensors += [*self.parameters(), *(x for part in parts for x in part.buffers())]
         return next((x for x in tensors if x.is_floating_point()), self._anchor).new_empty(0)

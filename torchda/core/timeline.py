@@ -1,12 +1,13 @@
 """The time and the inputs of each row."""
 
-import warnings
+from collections.abc import Iterator
 from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchda.core.state import State
 from torchda.core.values import broadcast_batches, require, to_tensor
 
 
@@ -26,21 +27,45 @@ class Timeline:
     """
 
     def __init__(
-        self, rows: int, times: Any, inputs: Any, start: Tensor | None, dynamics: Any, like: Tensor
+        self, rows: int, times: Any, inputs: Any, state: State | None, dynamics: Any, like: Tensor
     ) -> None:
-        self.rows, self.continued = rows, start is not None
+        self.rows, self.continued = rows, state is not None
+        start, interval = None if state is None else state.time, getattr(dynamics, "_interval", 1.0)
+        self._uneven = self._other_clock = False
         if times is None:
-            self.times, gaps = _regular(rows, getattr(dynamics, "_interval", 1.0), start)
+            self.times, gaps = _regular(rows, interval, start)
+            if state is not None:
+                self._other_clock = not torch.allclose(state.time, (state.cycle - 1) * gaps[..., 0])
         else:
             self.times, gaps = _given(rows, times, start)
             if getattr(dynamics, "_ignores_times", False):
-                _warn_if_uneven(gaps if self.continued else gaps[..., 1:], self.times)
+                self._uneven = _uneven(gaps if self.continued else gaps[..., 1:], self.times)
         self._t, self._dt = self.times.to(like), gaps.to(like)
         self.inputs = None if inputs is None else _inputs(rows, inputs, like, self.continued)
         shapes = {"times": gaps.shape[:-1]}
         if self.inputs is not None:
             shapes["inputs"] = self.inputs.shape[:-2]
         self.batch = broadcast_batches(dict(shapes))
+
+    def surprises(self, named: set[str]) -> Iterator[str]:
+        """What the user may not expect, given the arguments that the models and noises name."""
+        if self.inputs is not None and "u" not in named:
+            yield "inputs are given, but no model or noise names `u`."
+        if self._uneven:
+            yield (
+                "times are uneven, but the dynamics take the same number of steps in every cycle. "
+                "Give the model steps=None to integrate over the time that has elapsed."
+            )
+        if self._other_clock and named & {"t", "dt"}:
+            yield (
+                "The state comes from a run with times, but this run has none, so its rows are "
+                "the default interval apart. Pass times=."
+            )
+        if "t" in named and (self.times.to(self._t.dtype).diff() <= 0).any():
+            yield (
+                f"In {self._t.dtype}, some rows get the same `t`. Measure times from a nearer "
+                "origin, or use float64."
+            )
 
     def context(self, row: int) -> Context:
         t, dt = (x[row] if x.ndim == 1 else x[..., row, None] for x in (self._t, self._dt))
@@ -90,14 +115,9 @@ def _given(rows: int, times: Any, start: Tensor | None) -> tuple[Tensor, Tensor]
     return times, gaps
 
 
-def _warn_if_uneven(gaps: Tensor, times: Tensor) -> None:
+def _uneven(gaps: Tensor, times: Tensor) -> bool:
     rounding = 4 * torch.finfo(torch.float32).eps * (times.max() - times.min())
-    if gaps.numel() and gaps.max() - gaps.min() > 1e-3 * gaps.max() + rounding:
-        warnings.warn(
-            "times are uneven, but the dynamics take the same number of steps in every cycle. "
-            "Give the model steps=None to integrate over the time that has elapsed.",
-            stacklevel=4,
-        )
+    return bool(gaps.numel() and gaps.max() - gaps.min() > 1e-3 * gaps.max() + rounding)
 
 
 def _inputs(rows: int, inputs: Any, like: Tensor, continued: bool) -> Tensor:

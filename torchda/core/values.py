@@ -1,7 +1,7 @@
 """Numbers that users may give as floats, arrays, tensors, parameters or learned constants."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +36,15 @@ def store(module: nn.Module, name: str, value: Value | None) -> None:
         setattr(module, name, value)
     else:
         module.register_buffer(name, to_tensor(name, value))
+        if isinstance(value, Sequence):
+            vars(module).setdefault("_listed", set()).add(name)
+
+
+def typed_buffers(module: nn.Module) -> Iterator[Tensor]:
+    """The buffers whose dtype the user chose. Those that came as Python lists had none."""
+    for part in module.modules():
+        listed = getattr(part, "_listed", ())
+        yield from (x for name, x in part.named_buffers(recurse=False) if name not in listed)
 
 
 def current(value: Any, name: str = "A value") -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchda.analysis.localization import gaspari_cohn
+from torchda.analysis.localization import EDGE, gaspari_cohn
 from torchda.core.values import require_count, require_positive
 
 # A weight that started at zero would have no gradient, and could never grow.
@@ -45,15 +45,17 @@ class FreeTaper(nn.Module):
         self, distance: Float[Tensor, "Y X"], offset: Float[Tensor, "Y X d"] | None = None
     ) -> Float[Tensor, "Y X"]:
         weights, per_knot = self.log_weights.exp().to(distance), self.knots / self.reach
+        within = distance < self.reach * (1 - EDGE)
         if not self.axes:
-            return _interpolate(nn.functional.pad(weights, (0, 1)), per_knot * distance[..., None])
+            table = nn.functional.pad(weights, (0, 1))
+            return _interpolate(table, per_knot * distance[..., None]) * within
         if offset is None or offset.shape[-1] != self.axes:
             raise ValueError(
                 f"This taper was made for offsets along {self.axes} axes: expected offsets of "
                 f"shape (Y, X, {self.axes}); got {None if offset is None else tuple(offset.shape)}."
             )
         table = nn.functional.pad(weights, (1, 1) * self.axes)
-        return _interpolate(table, per_knot * offset + self.knots) * (distance < self.reach)
+        return _interpolate(table, per_knot * offset + self.knots) * within
 
 
 def _interpolate(table: Tensor, position: Float[Tensor, "... axes"]) -> Float[Tensor, "..."]:

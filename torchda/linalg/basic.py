@@ -29,9 +29,9 @@ def safe_sqrt(x: Tensor) -> Tensor:
     return x.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
-def largest_finite(x: Tensor) -> float:
-    """The largest finite entry of a non-negative tensor. This reads from the device."""
-    return x.detach().nan_to_num(nan=0, posinf=0).max().item()
+def largest(x: Tensor) -> float:
+    """The largest entry of a non-negative tensor, NaN aside. This reads from the device."""
+    return x.detach().nan_to_num().max().item()
 
 
 def default_tolerance(dtype: torch.dtype) -> float:

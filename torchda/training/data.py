@@ -66,6 +66,7 @@ class Experiments(LightningDataModule, ABC):
         climate: The estimate that is scored for an experiment once it has diverged.
     """
 
+    test_title = "{experiments} unseen experiments of {cycles} cycles"
     system: StateSpaceModel
     validation: Window
     test: Window

@@ -41,6 +41,8 @@ class FieldExperiments(Experiments):
     each window leaves its own rows out, and `guard` rows on both sides.
     """
 
+    test_title = "{experiments} draws of the noise on the same {cycles} unseen times"
+
     def __init__(
         self,
         field: Field,
@@ -71,7 +73,7 @@ class FieldExperiments(Experiments):
         self.batch_size = require_count("data.batch_size", batch_size, 1)
         self.windows = require_count("data.windows", windows, 1)
         # In a short record, what a batch leaves out must still leave most rows in.
-        share = self.train_steps // (6 * self.batch_size)
+        share = self.fit_steps // (6 * self.batch_size)
         self.window = max(1, min(require_count("data.window", window, 1), share))
         self.guard = min(require_count("data.guard", guard, 0), share)
 
@@ -146,6 +148,7 @@ class FieldExperiments(Experiments):
                 starts = torch.randint(latest + 1, (self.batch_size, 1), generator=generator)
             rows = starts + index % stretch * self.window + steps
             usable = ((history - rows.reshape(-1, 1)).abs() > self.guard).all(0)
+            usable &= history < self.fit_steps
             window = self._window(rows, derive_seed(self.seed, "train", epoch, index))
             yield window._replace(continues=index % stretch > 0, usable=usable)
 

@@ -39,11 +39,11 @@ def compare(data: Experiments, learned: Result, baseline: Result) -> dict[str, A
     }
 
 
-def table(metrics: dict[str, Any]) -> Table:
+def table(data: Experiments, metrics: dict[str, Any]) -> Table:
     def figure(key: str, digits: int) -> str:
         return "" if metrics[key] is None else f"{metrics[key]:#.{digits}g}"
 
-    title = f"Test: {metrics['experiments']} unseen experiments of {metrics['cycles']} cycles"
+    title = "Test: " + data.test_title.format(**metrics)
     result = Table("", "RMSE", "standard error", "spread", "diverged", title=title)
     for name, prefix in {metrics["method"]: "", metrics["baseline"]: "baseline_"}.items():
         figures = figure(f"{prefix}rmse", 4), figure(f"{prefix}rmse_standard_error", 2)

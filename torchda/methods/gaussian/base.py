@@ -28,20 +28,23 @@ def linear_part(affine: Callable[[Tensor], Tensor], rows: Float[Tensor, "*batch 
     return (images[..., 1:, :] - images[..., :1, :]) / MAGNIFY
 
 
-def require_affine(method: Method, operator: Operator, context: Context, prior: Noise) -> None:
+def require_affine(
+    method: Method, role: str, model: Callable[[Tensor], Tensor], prior: Noise
+) -> None:
     """Compare the model at a typical state with its linear part far out on both sides."""
     with torch.no_grad():
         size = prior.mean.abs() + prior.std
         # Uneven factors keep a nonlinear term in a difference of components from cancelling.
         uneven = 1.5 + torch.arange(size.shape[-1], dtype=size.dtype, device=size.device).cos() / 2
         point = (size.masked_fill(size == 0, 1) * uneven).unsqueeze(-2)
-        origin, near = operator(stack_rows(0 * point, point), context).unbind(-2)
-        far = linear_part(lambda x: operator(x, context), stack_rows(point, -point))
+        origin, near = model(stack_rows(0 * point, point)).unbind(-2)
+        far = linear_part(model, stack_rows(point, -point))
         rounding = torch.finfo(size.dtype).eps ** 0.5 * (origin.abs() + near.abs())
         errors = torch.stack([near - origin - far[..., 0, :], near - origin + far[..., 1, :]])
-    if not (errors.abs() <= rounding).all():
+    # A model that fails even at a typical state is left to be reported as diverged.
+    if not ((errors.abs() <= rounding) | ~near.isfinite()).all():
         raise ValueError(
-            f"{type(method).__name__} needs linear models, but the system's {operator.call.role} "
+            f"{type(method).__name__} needs linear models, but the system's {role} "
             "is not linear. Use an ensemble filter such as ETKF."
         )
 
@@ -53,6 +56,14 @@ class GaussianMethod(Method):
     @abstractmethod
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Any) -> GaussianBelief:
         """The belief at the cycle's row, before its observation."""
+
+    def require_linear(self, operator: Operator, context: Context, prior: Noise) -> None:
+        require_affine(self, operator.call.role, lambda x: operator(x, context), prior)
+
+    def recheck(self, operator: Operator, model: Callable[[Tensor], Tensor], cycle: Cycle) -> None:
+        """A model that changes with time or inputs may be linear in one row and not in the next."""
+        if operator.call.names:
+            require_affine(self, operator.call.role, model, cycle.problem.prior)
 
     def keep(self, root: Tensor) -> Tensor:
         """The root that the next cycle is given."""
@@ -74,6 +85,7 @@ class GaussianMethod(Method):
         mean, root = self.predict(belief, cycle, constants)
         log_likelihood = mean.new_zeros(())
         if not cycle.blank:
+            self.recheck(cycle.problem.observation, cycle.observe, cycle)
             row = mean.unsqueeze(-2)
             row, root, log_likelihood = kalman_update(
                 row,

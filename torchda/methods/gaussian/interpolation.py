@@ -5,7 +5,7 @@ from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.noise import Noise
 from torchda.core.problem import Problem
 from torchda.core.state import GaussianBelief
-from torchda.methods.gaussian.base import GaussianMethod, from_noise, require_affine
+from torchda.methods.gaussian.base import GaussianMethod, from_noise
 
 
 class OptimalInterpolation(GaussianMethod):
@@ -30,7 +30,7 @@ class OptimalInterpolation(GaussianMethod):
         background = problem.prior
         if self.background is not None:
             background = problem.factor("background", self.background, problem.state_dim)
-        require_affine(self, problem.observation, problem.timeline.context(0), background)
+        self.require_linear(problem.observation, problem.timeline.context(0), background)
         return background
 
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Noise) -> GaussianBelief:

@@ -7,7 +7,7 @@ from torchda.core.problem import Problem
 from torchda.core.state import GaussianBelief
 from torchda.linalg.basic import stack_rows
 from torchda.linalg.roots import compress
-from torchda.methods.gaussian.base import GaussianMethod, linear_part, require_affine
+from torchda.methods.gaussian.base import GaussianMethod, linear_part
 
 
 class KalmanFilter(GaussianMethod):
@@ -18,12 +18,13 @@ class KalmanFilter(GaussianMethod):
     """
 
     def prepare(self, problem: Problem) -> None:
-        require_affine(self, problem.dynamics, problem.timeline.first_forecast(), problem.prior)
-        require_affine(self, problem.observation, problem.timeline.context(0), problem.prior)
+        self.require_linear(problem.dynamics, problem.timeline.first_forecast(), problem.prior)
+        self.require_linear(problem.observation, problem.timeline.context(0), problem.prior)
 
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: None) -> GaussianBelief:
         if cycle.first:
             return belief
+        self.recheck(cycle.problem.dynamics, cycle.advance, cycle)
         mean = cycle.advance(belief.mean.unsqueeze(-2)).squeeze(-2)
         root = linear_part(cycle.advance, belief.root)
         if (noise := cycle.process_noise) is not None:
