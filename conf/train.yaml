@@ -25,7 +25,7 @@ geometry: null  # a _target_, for a model that implies none
 optimizer:
   lr: 0.007  # for the layers of networks
   direct_lr: 0.02  # for constants and taper weights
-  decay_steps: 1400
+  decay_steps: 1260
   final: 0.03  # the fraction of the rates that is left after decay_steps
 
 # The classical filter is tuned over this grid, on the first experiments of the validation data.
@@ -35,10 +35,14 @@ tuning:
   experiments: 32
 
 # The run fills these in, for the learned slots to refer to.
-tuned: {inflation: null, half_width: null}
+tuned: {inflation: null, half_width: null, std: null}
 facts: {location: null, scale: null, obs_scale: null, axes: null}
 
 hydra:
+  help:
+    header: |
+      Tune a classical ensemble filter, learn its inflation and localization, and test both.
+      Try `debug=quick` first. docs/training.md explains the groups and keys below.
   run:
     dir: outputs/${run_name:}
   sweep:

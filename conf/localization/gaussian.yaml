@@ -1,3 +1,3 @@
 # Not learned.
 _target_: torchda.GaussianTaper
-std: 2.0
+std: ${tuned.std}

@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer. Add others with +trainer.NAME=VALUE.
-max_epochs: 10
+max_epochs: 9
 accelerator: cpu
 devices: 1
 gradient_clip_val: 1.0

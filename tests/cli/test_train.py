@@ -90,6 +90,8 @@ def test_the_run_is_in_tensorboard_and_ends_with_a_table(run, capsys):
     assert scalars <= set(events.Tags()["scalars"])
     pictures = {f"val/{name}" for name in ("taper", "inflation", "estimate", "ranks")}
     assert pictures <= set(events.Tags()["images"])
+    baseline = EventAccumulator(str(metrics["folder"] / "tensorboard/baseline")).Reload()
+    assert baseline.Scalars("val/rmse")[0].value == events.Scalars("val/baseline_rmse")[0].value
     assert events.PluginTagToContent("hparams")
     assert events.Scalars("test/rmse")[0].value == pytest.approx(metrics["rmse"])
     scores = events.Scalars("val/rmse")
@@ -149,6 +151,7 @@ def test_jobs_of_a_sweep_and_simultaneous_runs_keep_apart(run, tmp_path):
     swept = [json.loads(p.read_text()) for p in sorted(tmp_path.glob("outputs/*/*/metrics.json"))]
     alone = [json.loads(p.read_text()) for p in tmp_path.glob("outputs/*/metrics.json")]
     assert len({metrics["checkpoint"] for metrics in swept + alone}) == 4
+    assert (tmp_path / "outputs" / Path(alone[0]["checkpoint"]).parent.name).is_dir()
     assert swept[0]["rmse"] != swept[1]["rmse"] == alone[0]["rmse"] == alone[1]["rmse"]
     assert same_weights(weights(swept[1]["checkpoint"]), weights(alone[0]["checkpoint"]))
 
@@ -160,6 +163,10 @@ def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refu
         path: path.read_bytes() for path in (tmp_path / "mine").rglob("*.*") if path.is_file()
     }
     assert "holds an earlier run" in refusal("seed=1", name="mine")
+    other = run("trainer.max_epochs=1", name="other")
+    resume = f"ckpt_path={other['last_checkpoint']}"
+    assert "holds an earlier run" in refusal(resume, name="mine")
+    assert run(resume, name="other")["steps"] == 6
     assert {path: path.read_bytes() for path in before} == before
 
 
@@ -176,6 +183,10 @@ def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refu
         ("inflation.hidden=0", "hidden must be"),
         ("optimizer.lr=fast", "optimizer.lr"),
         ("ckpt_path=absent.ckpt", "absent.ckpt does not exist"),
+        ("inflation=1.05", "method.inflation=1.05"),
+        ("localization=null", "one of .*none"),
+        ("trainer.max_epochs=1.5", "max_epochs must be an integer"),
+        ("observation.indices=3", "indices must be"),
         ("method=kalman", "Available options"),
         ("method.member=3", "method.member"),
         ("+method.colour=3", "colour"),
@@ -188,6 +199,41 @@ def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refu
 )
 def test_bad_input_stops_with_one_message(refusal, overrides, message):
     assert re.search(message, refusal(*overrides.split()))
+
+
+def test_a_users_own_model_and_inflation_train_from_the_current_folder(run, tmp_path):
+    source = """
+import torch
+class Decay(torch.nn.Module):
+    def __init__(self, dim, **unused):
+        super().__init__()
+        self.dim = dim
+    def forward(self, x):
+        return 0.9 * x.roll(1, -1)
+class Factor(torch.nn.Module):
+    def __init__(self, value):
+        super().__init__()
+        self.value, self.change = value, torch.nn.Parameter(torch.zeros(1))
+    def forward(self, members):
+        return self.value * self.change.exp()
+"""
+    (tmp_path / "own_parts.py").write_text(source)
+    parts = "model._target_=own_parts.Decay inflation=constant inflation._target_=own_parts.Factor"
+    metrics = run(*parts.split(), "localization=none", "process_std=0.5")
+    assert da.load_method(metrics["checkpoint"], trust=True).inflation.change != 0
+
+
+def test_an_interrupted_run_says_how_to_resume(run, capsys, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    # Lightning would leave this process deaf to Ctrl-C.
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("torchda.training.module.FilterTraining.validation_step", interrupt)
+    with pytest.raises(SystemExit) as stop:
+        run()
+    assert stop.value.code == 130
+    assert Path(re.search(r"ckpt_path=(\S+)", capsys.readouterr().out)[1]).is_file()
 
 
 def test_the_command_line_shows_no_traceback(tmp_path):

@@ -225,7 +225,7 @@ def test_storage_order_never_matters(tmp_path_factory, seed, shape, west, seam, 
 
 XY = sample().rename(lat="y", lon="x")
 REFUSED = {
-    "no 'ssta'.*`variable`.*time, lat, lon, sst": (sample(), {"variable": "ssta"}),
+    "no 'ssta'.*`variable` to one of: sst": (sample(), {"variable": "ssta"}),
     "no 'phi'.*`latitude`": (sample(), {"latitude": "phi"}),
     "'sst' is not a coordinate": (sample(), {"longitude": "sst"}),
     "several variables.*sst, ice": (sample().assign(ice=sample().sst), {}),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
@@ -85,7 +85,7 @@ def _twin(cfg: DictConfig) -> TwinExperiments:
     if seen.operator is not None:
         operator = _make(seen.operator)
     elif seen.indices is not None:
-        operator = Select(list(seen.indices))
+        operator = Select(_plain(seen)["indices"])
     else:
         operator = Select(range(0, dim, require_count("observation.every", seen.every, 1)))
     system = StateSpaceModel(
@@ -105,7 +105,13 @@ def _field(cfg: DictConfig) -> FieldExperiments:
     if OmegaConf.is_missing(cfg.data, "path"):
         raise ValueError("Name a NetCDF file with data.path=FILE.nc.")
     if "prior" in cfg:
-        raise ValueError("A field needs dynamics on its own grid: use experiment=field.")
+        raise ValueError(
+            "A field needs dynamics on its own grid: use experiment=field with its model=stencil."
+        )
+    if cfg.process_std:
+        raise ValueError(
+            "process_std is for simulated truths. A field's noise comes from its data."
+        )
     options = _options(cfg)
     names = {key: options.pop(key) for key in ("variable", "latitude", "longitude")}
     field = read_field(
@@ -145,7 +151,7 @@ def _is_off(slot: Any) -> bool:
 
 def _method(cfg: DictConfig, data: Experiments, slots: dict[str, Any], learn: bool) -> Method:
     options = {key: value for key, value in cfg.method.items() if key not in SLOTS}
-    make = _make(options, _partial_=True)
+    make = get_object(options.pop("_target_"))
     arguments = {key: value for key, value in slots.items() if key in cfg.method}
     if "hybrid" in cfg.method and cfg.get("hybrid") and isinstance(data, FieldExperiments):
         weights = _plain(cfg.hybrid)
@@ -153,7 +159,7 @@ def _method(cfg: DictConfig, data: Experiments, slots: dict[str, Any], learn: bo
             require_non_negative(f"hybrid.{name}", weight)
         weights = {name: Positive(w) if learn and w else w for name, w in weights.items()}
         arguments["hybrid"] = call("hybrid", data.hybrid, **weights)
-    method = call("method", make, **arguments)
+    method = call("method", make, **_make(options) | arguments)
     if not isinstance(method, EnsembleFilter):
         raise ValueError(f"Training needs an ensemble filter; got {type(method).__name__}.")
     return method.to(dtype_of(cfg))
@@ -168,7 +174,8 @@ def classical_method(
 
 def learned_method(cfg: DictConfig, data: Experiments, tuned: Tuned) -> Method:
     """The configured filter, with slots that start from the tuned values."""
-    cfg.tuned.update(tuned._asdict())
+    # This Gaussian has the curvature of the tuned Gaspari-Cohn at its peak.
+    cfg.tuned.update(tuned._asdict(), std=tuned.half_width and tuned.half_width * 0.3**0.5)
 
     def slot(node: Any) -> Any:
         if not isinstance(node, DictConfig):

@@ -11,19 +11,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks.progress.rich_progress import RichProgressBar, RichProgressBarTheme
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig, OmegaConf
 from rich.console import Console
 
 from torchda.cli import build, resume
-from torchda.cli.launch import launch, unique_name
+from torchda.cli.launch import launch
 from torchda.core.method import Method
 from torchda.core.random import resolve_seed
 from torchda.core.values import require_count
+from torchda.io.description import describe, first_unknown
 from torchda.training import report
 from torchda.training.board import Board
 from torchda.training.data import Experiments
@@ -33,8 +34,10 @@ from torchda.training.tuning import Tuned, tune
 
 log = logging.getLogger(__name__)
 
+BOOKKEEPING = ("ckpt_path", "checkpoint_dir", "pictures_every", "facts")
 
-def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
+
+def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     """Run one experiment, write its outputs into `folder`, and return its metrics."""
     started = time.perf_counter()
     cfg.seed = resolve_seed(cfg.seed)
@@ -42,7 +45,7 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     data = build.experiments(cfg)
     schedule = build.call("optimizer", Schedule, **cfg.optimizer)
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
-    selection = Selection(Path(cfg.checkpoint_dir).resolve() / unique_name(), cfg.select_untrained)
+    selection = Selection(Path(cfg.checkpoint_dir).resolve() / name, cfg.select_untrained)
     board_folder = folder / "tensorboard"
     logger = TensorBoardLogger(board_folder, name="", version="", default_hp_metric=False)
     trainer = _trainer(cfg, logger, selection)
@@ -53,7 +56,11 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     tuned = _tuned(cfg, data, classical) if resumed is None else Tuned(**resumed["tuned"])
     baseline_name, baseline = data.baseline(tuned.method(classical))
     method = build.learned_method(cfg, data, tuned)
-    notes = {"config": OmegaConf.to_container(cfg), "tuned": tuned._asdict()}
+    notes = {
+        "config": OmegaConf.to_container(cfg),
+        "tuned": tuned._asdict(),
+        "run_folder": str(folder),
+    }
     module = FilterTraining(method, data, schedule, notes)
     if resumed is not None:
         resume.check(cfg, resumed, module)
@@ -62,10 +69,11 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     log.info(f"Validation RMSE of {baseline_name}: {board.baseline_rmse:.4g}")
     learns = any(parameter.requires_grad for parameter in module.parameters())
     if learns:
-        log.info(f"Training. Checkpoints go to {selection.last_path.parent}")
         trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
-        trainer.fit(module, datamodule=data, ckpt_path=cfg.ckpt_path)
+        _fit(trainer, module, selection.last_path, cfg.ckpt_path)
     selection.restore_best(module.to(device))
+    if learns and selection.step == 0:
+        log.warning("No epoch beat the untrained filter on the validation data, so that is kept.")
 
     log.info("Testing the best checkpoint")
     metrics, figures = _test(module, baseline, board)
@@ -84,7 +92,8 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     board.show("test", figures, trainer.global_step, save_in=folder)
     scores = {f"test/{key}": metrics[key] for key in ("rmse", "baseline_rmse", "gain")}
     settings: Any = OmegaConf.to_container(cfg, resolve=True)
-    logger.log_hyperparams(settings, scores, trainer.global_step)
+    shown = {key: value for key, value in settings.items() if key not in BOOKKEEPING}
+    logger.log_hyperparams(shown, scores, trainer.global_step)
     logger.finalize("success")
     logger.experiment.close()
 
@@ -94,13 +103,34 @@ def train(cfg: DictConfig, folder: Path) -> dict[str, Any]:
     return metrics
 
 
+def _fit(trainer: Trainer, module: FilterTraining, last: Path, resumed: str | None) -> None:
+    if unknown := first_unknown(describe(module.method)):
+        log.warning(f"load_method will not be able to rebuild this filter: it holds {unknown}.")
+    log.info(f"Training. Checkpoints go to {last.parent}")
+    try:
+        trainer.fit(module, datamodule=module.data, ckpt_path=resumed)
+    except MisconfigurationException as error:
+        raise ValueError(f"trainer: {error}") from error
+    except SystemExit:  # Lightning's answer to Ctrl-C
+        if not trainer.interrupted:
+            raise
+        if source := last if last.exists() else resumed:
+            log.warning(f"Interrupted. To resume, repeat the command with ckpt_path={source}")
+        raise KeyboardInterrupt from None
+
+
 def _trainer(cfg: DictConfig, logger: TensorBoardLogger, selection: Selection) -> Trainer:
+    require_count("trainer.max_epochs", cfg.trainer.max_epochs, -1)
+    require_count("trainer.log_every_n_steps", cfg.trainer.log_every_n_steps, 1)
+    callbacks: list[Callback] = [selection]
+    if cfg.trainer.enable_progress_bar:  # significant digits suit data in any units
+        callbacks.append(RichProgressBar(theme=RichProgressBarTheme(metrics_format="#.4g")))
     try:
         trainer = Trainer(
             **cfg.trainer,
             precision="64-true" if cfg.dtype == "float64" else "32-true",
             logger=logger,
-            callbacks=[selection],
+            callbacks=callbacks,
             plugins=[AtomicIO()],
             num_sanity_val_steps=0,
             enable_model_summary=False,
@@ -147,14 +177,14 @@ def _tensorboard() -> str:
     return shlex.quote(str(beside)) if beside.exists() else "tensorboard"
 
 
-def _job(cfg: DictConfig) -> float:
+def _job(cfg: DictConfig, folder: Path, name: str) -> float:
     # Lightning's tips about devices and data loaders do not apply to data that is made in memory.
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
+    for package in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(package).setLevel(logging.WARNING)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
-        return float(train(cfg, Path(HydraConfig.get().runtime.output_dir))["rmse"])
+        return float(train(cfg, folder, name)["rmse"])
 
 
 def main() -> None:

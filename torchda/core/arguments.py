@@ -20,9 +20,10 @@ def check_system(system: Any) -> None:
 
 def check_roles(method: Any, system: Any, state: Any) -> None:
     if not isinstance(method, Method):
-        raise ValueError(
-            f"method must be a method such as ETKF(members=20); got {type(method).__name__}."
+        found = (
+            f"the class {method.__name__}" if isinstance(method, type) else type(method).__name__
         )
+        raise ValueError(f"method must be a method such as ETKF(members=20); got {found}.")
     check_system(system)
     if not isinstance(state, State | None):
         raise ValueError(

@@ -51,7 +51,13 @@ class Operator:
             rows = rows.expand(*torch.broadcast_shapes(rows.shape[:-2], self.batch), -1, -1)
         # The copy lets a model write into its argument.
         x = rows.movedim(-2, 0).clone(memory_format=torch.contiguous_format)
-        answer = self._apply(x, context)
+        try:
+            answer = self._apply(x, context)
+        except IndexError as error:
+            raise ValueError(
+                f"{self.call.role} failed on shape {tuple(x.shape)}: {error}. The components are "
+                "on the last axis, so write x[..., i] and not x[i]."
+            ) from error
         if answer.shape != (*x.shape[:-1], self.size):
             raise ValueError(
                 f"{self.call.role} turned shape {tuple(x.shape)} into {tuple(answer.shape)}; "

@@ -30,6 +30,8 @@ def header(kind: str, version: int) -> dict[str, Any]:
 
 def read(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     """Read a file that was written with `header(kind, version)`, or with an earlier version."""
+    if Path(path).is_dir():
+        raise ValueError(f"{path} is a folder. Give the path of one {kind} file.")
     if not Path(path).is_file():
         raise FileNotFoundError(f"The {kind} file {path} does not exist.")
     try:

@@ -34,16 +34,25 @@ class Board(Callback):
     ) -> None:
         self.writer, self.data, self.tuned, self.every = writer, data, tuned, every
         self.baseline_rmse = data.validate(baseline)
-        lines = ["Multiline", ["val/rmse", "val/baseline_rmse"]]
-        writer.add_custom_scalars({"validation": {"RMSE against the baseline": lines}})
+
+    def _log_baseline(self, step: int) -> None:
+        self.writer.add_scalar("val/baseline_rmse", self.baseline_rmse, step)
+        self._baseline_run.add_scalar("val/rmse", self.baseline_rmse, step)
+
+    def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        self._baseline_run.close()
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        # As a run of its own, the baseline gets its own colour in the chart of val/rmse.
+        self._baseline_run = SummaryWriter(Path(self.writer.log_dir) / "baseline")
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.global_step == 0:
-            self.writer.add_scalar("val/baseline_rmse", self.baseline_rmse, 0)
+            self._log_baseline(0)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         step = max(trainer.global_step - 1, 0)  # where Lightning puts the validation's scalars
-        self.writer.add_scalar("val/baseline_rmse", self.baseline_rmse, step)
+        self._log_baseline(step)
         for name, part in module.named_modules():
             if isinstance(part, Positive):
                 self.writer.add_scalar(f"learned/{name}", part.value.mean(), step)

@@ -98,11 +98,7 @@ class FieldExperiments(Experiments):
             geometry=geometry,
             **_statistics(*self._samples(None)),
         ).to(dtype)
-        if cells * len(self.observed) > SLOW_PAIRS:
-            log.warning(
-                f"{cells} cells and {len(self.observed)} observations will take hours on a CPU. "
-                "A smaller region, a coarser grid or a larger data.observe_every is faster."
-            )
+        self._announce()
 
         def scored(name: str, experiments: int, start: int, stop: int, most: int | None) -> Window:
             require_count(f"data.{name}_experiments", experiments, 1)
@@ -118,6 +114,21 @@ class FieldExperiments(Experiments):
         earlier = torch.arange(self.train_steps) < self.fit_steps - self.guard
         self.validation = validation._replace(usable=earlier)
         self.test = scored("test", test_experiments, self.train_steps, len(self.truth), test_cycles)
+
+    def _announce(self) -> None:
+        cells, seen = len(self.field.places), self.field.places[self.observed.numpy()]
+        log.info(
+            f"{self.field.name}: {len(seen)} of {cells} sea cells observed, with noise "
+            f"{self.obs_std:.3g}; {self.train_steps} times to train on, "
+            f"{len(self.truth) - self.train_steps} to test"
+        )
+        if np.ptp(seen[:, 1]) == 0 < np.ptp(self.field.places[:, 1]):
+            log.warning("All observations lie on one meridian. Try another data.observe_every.")
+        if cells * len(seen) > SLOW_PAIRS:
+            log.warning(
+                "So many cells and observations will be slow. A smaller region, a coarser grid or "
+                "a larger data.observe_every is faster."
+            )
 
     def hybrid(self, ensemble: Value, climatology: Value, increments: Value) -> Hybrid:
         """Blend the ensemble, the field's anomalies and their changes, with these weights."""
@@ -195,8 +206,7 @@ class FieldExperiments(Experiments):
 def _training_rows(asked: int | None, rows: int) -> int:
     if rows <= LEAST_TRAINING_STEPS:
         raise ValueError(
-            f"The file has {rows} times, but training needs {LEAST_TRAINING_STEPS} and the test "
-            "at least one more."
+            f"The file has {rows} times, but at least {LEAST_TRAINING_STEPS + 1} are needed."
         )
     if asked is None:
         return max(LEAST_TRAINING_STEPS, 3 * rows // 4)

@@ -108,7 +108,9 @@ def _choose(
     present = ", ".join(variables) or "none"
     for option, given in (("variable", name), ("latitude", latitude), ("longitude", longitude)):
         if given is not None and given not in variables:
-            raise ValueError(f"there is no {given!r}. Set `{option}` to one of: {present}.")
+            maps = [key for key, v in variables.items() if v.ndim >= 3 and option == "variable"]
+            choices = ", ".join(maps) or present
+            raise ValueError(f"there is no {given!r}. Set `{option}` to one of: {choices}.")
     if name is not None:
         return _layout(variables[name], latitude, longitude)
 
