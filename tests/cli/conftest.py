@@ -15,6 +15,7 @@ SMALL = ["debug=quick", "trainer.enable_progress_bar=false"]
 def run(tmp_path, monkeypatch):
     """Run the training command in this process and in an empty folder; return its metrics."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # simultaneous child processes would compete
     monkeypatch.setattr(sys, "path", list(sys.path))
     root = logging.getLogger()
     monkeypatch.setattr(root, "handlers", [])  # Hydra replaces them
