@@ -53,15 +53,13 @@ def tune(
     row, column = divmod(int(scores.argmin()), scores.shape[1])
     best = Tuned(float(inflations[row]), float(half_widths[column]) if half_widths else None)
 
-    edges = []
-    if len(inflations) > 1 and best.inflation in {min(inflations), max(inflations)} - {1}:
-        edges.append("tuning.inflation")
-    if (
-        half_widths
-        and len(half_widths) > 1
-        and best.half_width in (min(half_widths), max(half_widths))
-    ):
-        edges.append("tuning.half_width")
-    for key in edges:
-        log.warning(f"The best value is at the end of {key}: a wider grid may do better.")
+    # No inflation at all is a natural end of its grid, and no sign that the grid is too narrow.
+    if best.inflation != 1:
+        _warn_at_edge("tuning.inflation", best.inflation, inflations)
+    _warn_at_edge("tuning.half_width", best.half_width, half_widths or ())
     return best
+
+
+def _warn_at_edge(key: str, best: float | None, grid: Sequence[float]) -> None:
+    if len(grid) > 1 and best in (min(grid), max(grid)):
+        log.warning(f"The best value is at the end of {key}: a wider grid may do better.")
