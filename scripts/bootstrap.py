@@ -3,6 +3,8 @@
 usage: python scripts/bootstrap.py train [Hydra overrides]
        python scripts/bootstrap.py benchmark [Hydra overrides]
        python scripts/bootstrap.py test [pytest arguments]
+
+The tests run in two processes. Add -n 0 for one, which starts sooner.
 """
 
 # Syntax and top-level imports stay within Python 3.6, so that an old interpreter gets as far as
@@ -28,7 +30,8 @@ PYTHON = VENV / ("Scripts/python.exe" if WINDOWS else "bin/python")
 COMMANDS = {
     "train": [str(ROOT / "scripts" / "train.py")],
     "benchmark": [str(ROOT / "scripts" / "benchmark.py")],
-    "test": ["-m", "pytest"],
+    # Each worker takes a stretch of neighbouring tests, so few modules are set up on both.
+    "test": ["-m", "pytest", "--numprocesses=2", "--dist=worksteal"],
 }
 LIST_PACKAGES = """
 import importlib.metadata, sys

@@ -18,8 +18,10 @@ settings.register_profile(
 )
 settings.load_profile("torchda")
 
-# The tests' tensors are so small that more threads only add overhead.
+# The tests' tensors are so small that more threads only add overhead. The variable reaches
+# pytest's workers and the commands that tests start, whose threads would compete for the cores.
 torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="session")

@@ -12,10 +12,15 @@ SMALL = ["debug=quick", "trainer.enable_progress_bar=false"]
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Run the training command in this process and in an empty folder; return its metrics."""
+def run(request, tmp_path, monkeypatch):
+    """Run the training command in this process and in an empty folder; return its metrics.
+
+    Figures are always built. Drawing them is half of a small run, so their pixels are blank
+    unless the test is marked `pictures`.
+    """
+    if request.node.get_closest_marker("pictures") is None:
+        monkeypatch.setattr("torchda.io.plots.render", lambda _: np.zeros((2, 2, 3), np.uint8))
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # simultaneous child processes would compete
     monkeypatch.setattr(sys, "path", list(sys.path))
     root = logging.getLogger()
     monkeypatch.setattr(root, "handlers", [])  # Hydra replaces them

@@ -9,6 +9,7 @@ import torchda as da
 FIELD = ["experiment=field", "data.train_steps=45", "data.observe_every=7"]
 
 
+@pytest.mark.pictures
 def test_units_names_and_order_of_a_file_change_nothing(run, waves):
     waves.to_netcdf("plain.nc")
     plain = run(*FIELD, "data.path=plain.nc", "data.obs_std=0.3")
@@ -44,6 +45,7 @@ def test_everything_is_learned_and_the_checkpoint_filters_new_data(run, waves):
     assert da.rmse(estimate, truth).mean() < 0.5 * truth.std()
 
 
+@pytest.mark.pictures
 @pytest.mark.parametrize(
     "overrides", ["inflation=network localization=width", "method=enkf", "hybrid.increments=0"]
 )

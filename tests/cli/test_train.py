@@ -43,6 +43,7 @@ def test_every_config_is_used_by_some_test():
     assert [name for name in files if name not in used] == []
 
 
+@pytest.mark.pictures
 @pytest.mark.parametrize("overrides", SET_UPS)
 def test_a_set_up_trains_and_its_checkpoint_filters(run, overrides):
     metrics = run(*overrides.split(), "trainer.max_epochs=1")
@@ -79,6 +80,7 @@ def test_training_that_does_harm_is_not_selected(run):
     assert metrics["rmse"] == pytest.approx(metrics["baseline_rmse"], rel=1e-3)
 
 
+@pytest.mark.pictures
 def test_the_run_is_in_tensorboard_and_ends_with_a_table(run, capsys):
     metrics = run("pictures_every=1")
     printed = capsys.readouterr().out

@@ -103,14 +103,19 @@ def project(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("command", "script"),
-    [("train", "train.py"), ("benchmark", "benchmark.py"), ("test", "pytest.py")],
+    ("command", "script", "defaults"),
+    [
+        ("train", "train.py", []),
+        ("benchmark", "benchmark.py", []),
+        ("test", "pytest.py", ["--numprocesses=2", "--dist=worksteal"]),
+    ],
 )
-def test_installs_then_runs_the_command_in_the_venv(project, command, script):
+def test_installs_then_runs_the_command_in_the_venv(project, command, script, defaults):
     arguments = ["data.path=my file.nc", "--help"]
     assert project.run(command, *arguments) == FRESH
     folder = project.root if command == "test" else project.root.parent
-    assert json.loads(project.out) == [script, str(project.root / ".venv"), str(folder), arguments]
+    words = [*defaults, *arguments]  # the user's come last, and so prevail
+    assert json.loads(project.out) == [script, str(project.root / ".venv"), str(folder), words]
 
 
 def test_installs_again_only_when_the_requirements_change(project):
