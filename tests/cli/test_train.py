@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchda as da
 
 ROOT = Path(__file__).resolve().parents[2]
-COMMAND = [sys.executable, str(ROOT / "scripts/train.py"), "debug=quick"]
+COMMAND = [sys.executable, str(ROOT / "scripts/train.py"), "debug=quick", "data.spin_up=10"]
 # With the experiments of test_field.py, these reach every file in the groups of conf/.
 SET_UPS = {
     "experiment=l96_sparse": da.LETKF,
@@ -46,7 +46,7 @@ def test_every_config_is_used_by_some_test():
 @pytest.mark.pictures
 @pytest.mark.parametrize("overrides", SET_UPS)
 def test_a_set_up_trains_and_its_checkpoint_filters(run, overrides):
-    metrics = run(*overrides.split(), "trainer.max_epochs=1")
+    metrics = run(*overrides.split(), "trainer.max_epochs=1", "data.spin_up=10")
     assert 0 < metrics["rmse"] < 5
     assert metrics["gain"] == pytest.approx(metrics["baseline_rmse"] - metrics["rmse"])
     assert Path(metrics["checkpoint"]).is_absolute()
@@ -119,9 +119,10 @@ def test_a_checkpoint_loads_in_a_fresh_process_without_running_code(run):
 @pytest.mark.parametrize("stop", ["trainer.max_epochs=2", "+trainer.max_steps=4"])
 def test_a_resumed_run_ends_as_an_unbroken_one(run, stop):
     """Case T3, with a stochastic filter."""
-    whole = run("method=enkf", "trainer.max_epochs=4")
-    half = run("method=enkf", stop)
-    rest = run("method=enkf", "trainer.max_epochs=4", f"ckpt_path={half['last_checkpoint']}")
+    common = ["method=enkf", "data.spin_up=10"]
+    whole = run(*common, "trainer.max_epochs=4")
+    half = run(*common, stop)
+    rest = run(*common, "trainer.max_epochs=4", f"ckpt_path={half['last_checkpoint']}")
     assert rest["steps"] == whole["steps"] == 12
     assert not same_weights(weights(half["last_checkpoint"]), weights(whole["last_checkpoint"]))
     for key in ("last_checkpoint", "checkpoint"):
