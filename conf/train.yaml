@@ -16,6 +16,7 @@ seed: 0
 dtype: float32
 ckpt_path: null  # a last.ckpt to resume from
 checkpoint_dir: checkpoints  # each run makes a folder of its own in here
+estimate: filtered  # or smoothed: what a smoother is tuned, trained and scored on
 pictures_every: 3  # epochs
 select_untrained: true  # if no epoch does better on the validation data
 

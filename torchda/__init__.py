@@ -12,7 +12,9 @@ from torchda.core.state import State, load_state
 from torchda.core.system import StateSpaceModel
 from torchda.io.checkpoints import load_method, load_system, save_method
 from torchda.methods.ensemble.enkf import EnKF
+from torchda.methods.ensemble.enks import EnKS
 from torchda.methods.ensemble.etkf import ETKF
+from torchda.methods.ensemble.ienks import IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.methods.gaussian.kalman import KalmanFilter
@@ -24,11 +26,13 @@ __all__ = [
     "Climatology",
     "DivergenceWarning",
     "EnKF",
+    "EnKS",
     "Ensemble",
     "GaspariCohn",
     "Gaussian",
     "GaussianTaper",
     "Hybrid",
+    "IEnKS",
     "KalmanFilter",
     "OptimalInterpolation",
     "Result",

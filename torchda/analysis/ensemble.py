@@ -29,10 +29,19 @@ class Centered(NamedTuple):
     def var(self) -> Float[Tensor, "*batch D"]:
         return (self.anomalies * self.anomalies).sum(-2) / (self.anomalies.shape[-2] - 1)
 
+    def columns(self, which: slice) -> "Centered":
+        return Centered(self.mean[..., which], self.anomalies[..., which])
+
 
 def center(members: Float[Tensor, "*batch N D"]) -> Centered:
     mean = members.mean(-2, keepdim=True)
     return Centered(mean, members - mean)
+
+
+def side_by_side(*parts: Centered) -> Centered:
+    """One ensemble of the variables of several."""
+    means, anomalies = zip(*parts, strict=True)
+    return Centered(torch.cat(means, -1), torch.cat(anomalies, -1))
 
 
 def recenter(s: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N Y"]:
@@ -44,10 +53,10 @@ def recenter(s: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N Y"]:
 
 
 def precise_gains(
-    s: Float[Tensor, "*batch N Y"], z: Float[Tensor, "*batch N X"]
+    s: Float[Tensor, "*batch N Y"], z: Float[Tensor, "*batch N X"], undo: bool = False
 ) -> tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]:
     """The two gains of `apply_gains`, however precise the observations are."""
-    gain, reduced_gain = ridge_solve(recenter(s), z)
+    gain, reduced_gain = ridge_solve(recenter(s), z, undo)
     return gain.to(s.dtype), reduced_gain.to(s.dtype)
 
 
@@ -63,6 +72,8 @@ def apply_gains(
     With C = I + SᵀS, the Kalman gain C⁻¹ SᵀZ moves the mean and the reduced gain
     (C + C^(1/2))⁻¹ SᵀZ shrinks the anomalies. That is the transform (I + S Sᵀ)^(−1/2), and it
     still applies when Z holds more rows than the ensemble's own.
+
+    Both gains times −C^(1/2), with Z taken from the analysis, undo the update.
     """
     return Centered(
         forecast.mean + innovation @ gain, forecast.anomalies - predicted @ reduced_gain

@@ -15,12 +15,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.analysis.ensemble import recenter
+from torchda.analysis.ensemble import Centered, apply_gains, recenter
+from torchda.analysis.neighbourhoods import Neighbourhoods, most_in_reach
+from torchda.core.noise import Independent, Noise
 from torchda.linalg.basic import (
     default_tolerance,
-    identity,
     largest,
-    safe_sqrt,
     well_conditioned,
     widest,
 )
@@ -38,6 +38,22 @@ def _gain(eigenvalue: np.ndarray) -> np.ndarray:
 
 def _reduced_gain(eigenvalue: np.ndarray) -> np.ndarray:
     return 1 / (1 + eigenvalue + np.sqrt(1 + eigenvalue))
+
+
+def local_update(
+    forecast: Centered,
+    predicted: Centered,
+    innovation: Float[Tensor, "*batch 1 Y"],
+    noise: Noise,
+    taper: Float[Tensor, "*batch Y X"],
+) -> Centered:
+    """The local analysis of any variables that the members carry."""
+    if not isinstance(noise, Independent):
+        gains = exact_gains(predicted.root, forecast.root, taper, noise.cov)
+        return apply_gains(forecast, predicted.anomalies, innovation, *gains)
+    gains = local_gains(noise.whiten(predicted.root), forecast.root, taper)
+    anomalies, innovation = noise.whiten(predicted.anomalies), noise.whiten(innovation)
+    return apply_gains(forecast, anomalies, innovation, *gains)
 
 
 def local_gains(
@@ -99,13 +115,12 @@ def exact_gains(
 ) -> Gains:
     """The gains from one factorisation for each point, however precise the observations are.
 
-    With `cov`, S is not yet whitened, and a point's precision is √ρ R⁻¹ √ρ, where R is the
-    block of `cov` for the observations that reach it. `blocks` counts the rows of each set of
-    anomalies, where S stacks several.
+    With `cov`, S is not yet whitened. `blocks` counts the rows of each set of anomalies, where S
+    stacks several.
     """
     batch = torch.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
     taper = taper.expand(*batch, -1, z.shape[-1]).mT
-    count = max(1, int(largest((taper > 0).sum(-1))))
+    count = most_in_reach(taper)
     per_point = batch.numel() * count * (s.shape[-2] + s.shape[-1])
     points = max(1, EXACT_CHUNK // per_point)
     centered = torch.cat([recenter(rows) for rows in s.split(blocks or s.shape[-2], -2)], -2)
@@ -123,17 +138,5 @@ def _point_gains(
     taper: Float[Tensor, "*batch P Y"],
     count: int,
 ) -> Float[Tensor, "*batch P Y 2"]:
-    weights, local = taper.topk(count, dim=-1)
-    local, root = local.unsqueeze(-1), safe_sqrt(weights).unsqueeze(-1)
-    st = root * s.mT.unsqueeze(-3).take_along_dim(local, dim=-2)
-    if cov is not None:
-        rows = cov.expand(*s.shape[:-2], -1, -1).unsqueeze(-3).take_along_dim(local, dim=-2)
-        block = rows.take_along_dim(local.mT, dim=-1)
-        lower = torch.linalg.cholesky_ex(
-            block.where((root > 0) & (root.mT > 0), identity(count, s))
-        ).L
-        st = torch.linalg.solve_triangular(lower, st, upper=False)
-    gains = torch.cat(ridge_solve(st.mT, z.unsqueeze(-1)), dim=-1)
-    if cov is not None:
-        gains = torch.linalg.solve_triangular(lower.mT, gains, upper=True)
-    return gains.new_zeros(*taper.shape, 2).scatter(-2, local.expand_as(gains), root * gains)
+    local = Neighbourhoods(taper, count, cov)
+    return local.unwhiten_gains(torch.cat(ridge_solve(local.whiten(s), z.unsqueeze(-1)), dim=-1))

@@ -1,12 +1,13 @@
 """Tapers: weights that fall with the distance between an observation and a variable."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchda.core.calling import Call
+from torchda.core.calling import Call, parameters_of
 from torchda.core.problem import Problem
 from torchda.core.values import (
     Value,
@@ -100,10 +101,20 @@ def check_localization(localization: object) -> None:
         )
 
 
+def by_correlation(localization: Localization) -> bool:
+    """Whether it takes the ensemble's correlations, in place of distances."""
+    return next(iter(parameters_of(localization) or ()), None) == "correlation"
+
+
 def taper_weights(
     localization: Localization, problem: Problem, between_observations: bool = False
 ) -> Float[Tensor, "*batch Y X"]:
     """The weight of each observation at each variable, or at each other observation."""
+    if by_correlation(localization):
+        raise ValueError(
+            "Localization by correlation is for `invert`. Here, use a taper over distance, such as "
+            "GaspariCohn(half_width)."
+        )
     geometry = problem.geometry
     if geometry is None:
         raise ValueError(
@@ -115,19 +126,26 @@ def taper_weights(
             "A taper with one length for each variable cannot weight pairs of observations, as "
             "the EnKF must. Give it a scalar or a grid of shape (G, 1), or use the LETKF."
         )
-    offset = geometry.offsets(
-        geometry.obs, geometry.obs if between_observations else geometry.state
-    )
-    distance = torch.linalg.vector_norm(offset, dim=-1).to(problem.like)
-    weights = Call("localization", localization, ("offset",))(
-        distance, offset=offset.to(problem.like)
-    )
+    places = geometry.obs if between_observations else geometry.state
+    weights = weights_at(localization, geometry.offsets(geometry.obs, places), problem.like)
+    problem.admit("localization", weights.shape[:-2])
+    return weights
+
+
+def weights_at(
+    localization: Localization, offset: Float[Tensor, "*batch Y X d"], like: Tensor
+) -> Float[Tensor, "*batch Y X"]:
+    distance = torch.linalg.vector_norm(offset, dim=-1).to(like)
+    weights = Call("localization", localization, ("offset",))(distance, offset=offset.to(like))
+    return checked_weights(weights, distance)
+
+
+def checked_weights(weights: Any, like: Float[Tensor, "*batch Y X"]) -> Float[Tensor, "*batch Y X"]:
     weights = to_tensor("A localization weight", weights)
-    if weights.shape[-2:] != distance.shape:
+    if weights.shape[-2:] != like.shape[-2:]:
         raise ValueError(
             f"localization returned shape {tuple(weights.shape)}; "
-            f"expected (*batch, {distance.shape[0]}, {distance.shape[1]})."
+            f"expected (*batch, {like.shape[-2]}, {like.shape[-1]})."
         )
     require_non_negative("A localization weight", weights)
-    problem.admit("localization", weights.shape[:-2])
-    return weights.to(problem.like)
+    return weights.to(like)

@@ -17,7 +17,7 @@ from torchda.core.system import StateSpaceModel
 from torchda.core.values import current, require_count, require_non_negative, require_positive
 from torchda.io.netcdf.grid import read_field
 from torchda.learned.constant import Positive
-from torchda.methods.ensemble.base import EnsembleFilter
+from torchda.methods.ensemble.base import EnsembleMethod
 from torchda.models.linear import Select
 from torchda.training.data import Experiments
 from torchda.training.field import FieldExperiments
@@ -54,7 +54,10 @@ def dtype_of(cfg: DictConfig) -> torch.dtype:
 
 def experiments(cfg: DictConfig) -> Experiments:
     """The data, with the facts about it that other parts of the configuration refer to."""
+    if cfg.estimate not in ("filtered", "smoothed"):
+        raise ValueError(f"estimate must be filtered or smoothed; got {cfg.estimate!r}.")
     data = _field(cfg) if cfg.data.kind == "field" else _twin(cfg)
+    data.smoothed = cfg.estimate == "smoothed"
     geometry = data.system._places()
     cfg.facts.update(
         location=data.location,
@@ -153,6 +156,8 @@ def _method(cfg: DictConfig, data: Experiments, slots: dict[str, Any], learn: bo
     options = {key: value for key, value in cfg.method.items() if key not in SLOTS}
     make = get_object(options.pop("_target_"))
     arguments = {key: value for key, value in slots.items() if key in cfg.method}
+    if "velocity" in options and arguments.get("localization") is None:
+        options["velocity"] = None  # a model states its flow whether or not there is a taper
     if "hybrid" in cfg.method and cfg.get("hybrid") and isinstance(data, FieldExperiments):
         weights = _plain(cfg.hybrid)
         for name, weight in weights.items():
@@ -160,8 +165,10 @@ def _method(cfg: DictConfig, data: Experiments, slots: dict[str, Any], learn: bo
         weights = {name: Positive(w) if learn and w else w for name, w in weights.items()}
         arguments["hybrid"] = call("hybrid", data.hybrid, **weights)
     method = call("method", make, **_make(options) | arguments)
-    if not isinstance(method, EnsembleFilter):
-        raise ValueError(f"Training needs an ensemble filter; got {type(method).__name__}.")
+    if not isinstance(method, EnsembleMethod):
+        raise ValueError(
+            f"Training needs an ensemble filter or smoother; got {type(method).__name__}."
+        )
     return method.to(dtype_of(cfg))
 
 

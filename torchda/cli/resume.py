@@ -32,7 +32,7 @@ def read(cfg: DictConfig) -> dict[str, Any] | None:
 
 def check(cfg: DictConfig, checkpoint: dict[str, Any], module: nn.Module) -> None:
     """Refuse to continue one experiment's weights, optimiser and baseline in another."""
-    then = dict(_leaves(checkpoint["config"]))
+    then: dict[str, Any] = {"estimate": "filtered"} | dict(_leaves(checkpoint["config"]))
     now = dict(_leaves(OmegaConf.to_container(cfg)))
     changed = [
         f"{key}={value} (now {now.get(key, 'absent')})"

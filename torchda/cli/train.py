@@ -21,7 +21,7 @@ from rich.console import Console
 
 from torchda.cli import build, resume
 from torchda.cli.launch import launch
-from torchda.core.method import Method
+from torchda.core.method import Method, Smoother
 from torchda.core.random import resolve_seed
 from torchda.core.values import require_count
 from torchda.io.description import describe, first_unknown
@@ -80,6 +80,7 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     metrics |= {
         "method": f"{'learned' if learns else 'fixed'} {type(method).__name__}",
         "baseline": baseline_name,
+        "estimate": cfg.estimate if isinstance(method, Smoother) else "filtered",
         "tuned": tuned._asdict(),
         "checkpoint": str(selection.best_path),
         "last_checkpoint": str(selection.last_path) if selection.last_path.exists() else None,

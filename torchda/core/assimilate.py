@@ -9,11 +9,12 @@ from tqdm import tqdm
 
 from torchda.core import arguments, divergence
 from torchda.core.cycle import Cycle
-from torchda.core.method import Estimate, Method
+from torchda.core.history import History
+from torchda.core.method import Method
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed, generator_for, resolve_seed
 from torchda.core.result import Result
-from torchda.core.state import State, fill, fill_belief
+from torchda.core.state import State, fill_belief
 from torchda.core.system import StateSpaceModel
 from torchda.core.timeline import Timeline
 from torchda.core.values import require_count
@@ -118,7 +119,7 @@ def _run(
     values, by_row = y.where(present, 0).unbind(-2), present.movedim(-2, 0).flatten(1)
     complete, observed = by_row.all(1).tolist(), by_row.any(1).tolist()
 
-    stream, estimates = derive_seed(seed, "cycles"), []
+    stream, history = derive_seed(seed, "cycles"), History(method, record, problem.batch)
     hidden = None if progress is None else not progress
     for row in tqdm(range(len(values)), unit="cycle", delay=2, leave=False, disable=hidden):
         gaps = None if complete[row] else present[..., row, :]
@@ -131,31 +132,18 @@ def _run(
             failed = divergence.newly_diverged(estimate, diverged)
             if failed is None:
                 break
+            if not cycle.first:
+                history.rescue(start, failed)
             # Repeat the cycle without them, so that their NaN is in no gradient.
             diverged = diverged.masked_fill(failed, done + row)
             aside = diverged >= 0
         belief = following
-        estimates.append(estimate)
+        history.add(belief, estimate)
 
-    fields = _collect(estimates, problem.batch)
+    fields = history.fields(belief, diverged - done, aside)
     if aside is not None:
         divergence.report(diverged, ADVICE)
-        cycles = torch.arange(done, done + len(values), device=y.device)
-        lost = aside.unsqueeze(-1) & (cycles >= diverged.unsqueeze(-1))
-        fields = {name: fill(x, lost, torch.nan) for name, x in fields.items()}
         belief = fill_belief(belief, aside, torch.nan)
-    if "log_likelihood" in fields:
-        fields["log_likelihood"] = fields["log_likelihood"].sum(-1)
     times = problem.timeline.times
     state = State(belief, times[..., -1].clone(), done + len(values), seed, diverged)
     return Result(**fields, state=state, times=times, diverged=diverged)
-
-
-def _collect(estimates: list[Estimate], batch: tuple[int, ...]) -> dict[str, Tensor]:
-    """Stack each recorded field on a time axis that follows the batch axes."""
-    axes = {"mean": 1, "var": 1, "log_likelihood": 0, "ensemble": 2, "cov": 2}
-    return {
-        name: torch.stack([x.expand(batch + (-1,) * axes[name]) for x in series], len(batch))
-        for name, series in zip(Estimate._fields, zip(*estimates, strict=True), strict=True)
-        if series[0] is not None
-    }

@@ -10,6 +10,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from torchda.core.noise import Noise
 from torchda.core.problem import Operator, Problem
 from torchda.core.random import generator_for
+from torchda.core.timeline import Context
 
 
 def _finite_backward() -> saved_tensors_hooks:
@@ -24,6 +25,7 @@ class Cycle:
     so a method that ignores gaps solves the problem with those components deleted.
 
     Attributes:
+        context: The row's `t`, `dt` and `u`.
         first: No forecast comes before this row.
         blank: No experiment observes anything.
         present: Which components are observed, or None if all are.
@@ -41,7 +43,7 @@ class Cycle:
     ) -> None:
         self.problem, self.blank = problem, blank
         self.first = row == 0 and not problem.timeline.continued
-        self._context = problem.timeline.context(row)
+        self.context = problem.timeline.context(row)
         self._y, self._stream, self._diverged = y, stream, diverged
         if diverged is not None:
             alive = ~diverged.unsqueeze(-1).expand(*problem.batch, problem.obs_dim)
@@ -55,11 +57,11 @@ class Cycle:
     @cached_property
     def process_noise(self) -> Noise | None:
         noise = self.problem.process_noise
-        return None if noise is None else noise(self._context)
+        return None if noise is None else noise(self.context)
 
     @cached_property
     def _whole_obs_noise(self) -> Noise:
-        return self.problem.obs_noise(self._context)
+        return self.problem.obs_noise(self.context)
 
     @cached_property
     def obs_noise(self) -> Noise:
@@ -85,16 +87,18 @@ class Cycle:
     def mask(self, rows: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N Y"]:
         return rows if self.present is None else rows.where(self.present.unsqueeze(-2), 0)
 
-    def advance(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
-        """The dynamics, without noise."""
-        return self._apply(self.problem.dynamics, rows)
+    def advance(
+        self, rows: Float[Tensor, "*batch N X"], context: Context | None = None
+    ) -> Float[Tensor, "*batch N X"]:
+        """The dynamics without noise, up to this row or to an earlier one with that context."""
+        return self._apply(self.problem.dynamics, rows, context or self.context)
 
     def observe(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N Y"]:
         """The observation operator, without noise."""
-        predicted = self._apply(self.problem.observation, rows)
+        predicted = self._apply(self.problem.observation, rows, self.context)
         if self.present is not None and predicted.requires_grad and not predicted.isfinite().all():
             with _finite_backward():  # the operator may be undefined where nothing is observed
-                predicted = self._apply(self.problem.observation, rows)
+                predicted = self._apply(self.problem.observation, rows, self.context)
         return self.mask(predicted)
 
     def stand_in(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
@@ -110,9 +114,9 @@ class Cycle:
         borrowed = rows.detach().reshape(-1, *rows.shape[-2:]).index_select(0, living)[0]
         return borrowed.where(self._diverged[..., None, None], rows)
 
-    def _apply(self, operator: Operator, rows: Tensor) -> Tensor:
+    def _apply(self, operator: Operator, rows: Tensor, context: Context) -> Tensor:
         if self._diverged is None:
-            return operator(rows, self._context)
+            return operator(rows, context)
         with _finite_backward():  # its own parameters or inputs may overflow the borrowed rows too
-            answer = operator(self.stand_in(rows), self._context)
+            answer = operator(self.stand_in(rows), context)
         return answer.masked_fill(self._diverged[..., None, None], 0)

@@ -50,8 +50,16 @@ class Geometry(nn.Module, ABC):
         return value.unsqueeze(-1) if name in ("state", "obs") and value.ndim == 1 else value
 
     @abstractmethod
-    def offsets(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B d"]:
+    def offsets(
+        self, a: Float[Tensor, "A d"], b: Float[Tensor, "*batch B d"]
+    ) -> Float[Tensor, "*batch A B d"]:
         """The shortest way from each place of b to each place of a. Its length is the distance."""
+
+    def _moved(
+        self, places: Float[Tensor, "A d"], offset: Float[Tensor, "*batch #A d"]
+    ) -> Float[Tensor, "*batch A d"]:
+        """Where an offset leads from each place."""
+        return widest(places) + offset
 
     def distances(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B"]:
         return torch.linalg.vector_norm(self.offsets(a, b), dim=-1)
@@ -113,7 +121,7 @@ class Euclidean(Geometry):
         return [p or math.inf for p in self.period]
 
     def offsets(self, a: Tensor, b: Tensor) -> Tensor:
-        straight = widest(a).unsqueeze(1) - widest(b)
+        straight = widest(a).unsqueeze(1) - widest(b).unsqueeze(-3)
         period = cast(self.period if isinstance(self.period, Tensor) else self.periods(), straight)
         turns = (straight / period + 0.5).floor()
         return straight - turns * period.nan_to_num(posinf=0)
@@ -137,7 +145,7 @@ class Sphere(Geometry):
 
     def offsets(self, a: Tensor, b: Tensor) -> Tensor:
         lat_a, lon_a = widest(a).deg2rad().unsqueeze(1).unbind(-1)
-        lat_b, lon_b = widest(b).deg2rad().unbind(-1)
+        lat_b, lon_b = widest(b).deg2rad().unsqueeze(-3).unbind(-1)
         # The unit vector of a, in the local frame at b.
         meridional = lat_a.cos() * (lon_a - lon_b).cos()
         east = lat_a.cos() * (lon_a - lon_b).sin()
@@ -150,3 +158,14 @@ class Sphere(Geometry):
             length > 0, level / length.masked_fill(length == 0, 1), level.new_tensor([1.0, 0.0])
         )
         return EARTH_RADIUS_KM * torch.atan2(length, up.unsqueeze(-1)) * bearing
+
+    def _moved(self, places: Tensor, offset: Tensor) -> Tensor:
+        lat, lon = widest(places).deg2rad().unbind(-1)
+        offset = widest(offset) / EARTH_RADIUS_KM
+        angle = torch.linalg.vector_norm(offset, dim=-1)
+        # The unit vector at the end of the great circle, in the local frame at its start.
+        north, east = (offset * (angle / math.pi).sinc().unsqueeze(-1)).unbind(-1)
+        meridional = lat.cos() * angle.cos() - lat.sin() * north
+        polar = lat.sin() * angle.cos() + lat.cos() * north
+        ends = polar.atan2(meridional.hypot(east)), lon + east.atan2(meridional)
+        return torch.stack(ends, dim=-1).rad2deg()

@@ -29,7 +29,7 @@ class Method(nn.Module, ABC):
     size 1 where the experiments agree). A method never sees the truth and never loops over time.
     """
 
-    belief_type: ClassVar[type]
+    belief_type: ClassVar[Any]
     recordable: ClassVar[tuple[str, ...]]
 
     @abstractmethod
@@ -49,3 +49,21 @@ class Method(nn.Module, ABC):
         self, belief: Any, cycle: Cycle, constants: Any, record: Collection[str]
     ) -> tuple[Any, Estimate]:
         """Forecast to the cycle's row, and assimilate its observation."""
+
+
+class Smoother(Method):
+    """A method whose belief also holds earlier rows. Its `step` gives the filtering estimate.
+
+    Attributes:
+        lag: A row is final once this many later ones are assimilated. With None, none ever is.
+    """
+
+    lag: int | None
+
+    @abstractmethod
+    def held(self, belief: Any) -> int:
+        """The number of rows in a belief, the last one included: at most lag + 1."""
+
+    @abstractmethod
+    def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
+        """The present estimate of one of those rows, counted from the oldest."""

@@ -52,6 +52,10 @@ class Noise(ABC):
         those components deleted, and every experiment of a batch keeps the same shape.
         """
 
+    @abstractmethod
+    def scaled(self, factor: float) -> "Noise":
+        """The same noise, with its standard deviations multiplied."""
+
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return self.mean.unsqueeze(-2) + self.perturbations(shape, generator)
 
@@ -87,6 +91,9 @@ class Independent(Noise):
 
     def restrict(self, present: Tensor) -> "Independent":
         return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)
+
+    def scaled(self, factor: float) -> "Independent":
+        return Independent(self.mean, factor * self.std, regular=not self.singular)
 
 
 class Correlated(Noise):
@@ -125,3 +132,6 @@ class Correlated(Noise):
         absent = torch.diag_embed((~present).to(self.root.dtype))
         root = stack_rows(self.root * present.unsqueeze(-2), absent)
         return Correlated(self.mean, root, regular=not self.singular)
+
+    def scaled(self, factor: float) -> "Correlated":
+        return Correlated(self.mean, factor * self.root, regular=not self.singular)

@@ -9,11 +9,25 @@ from torchda.core.state import State
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
-    """The estimates at each row of a run, after that row's observation.
+class Estimates:
+    """The estimates at some consecutive rows. `ensemble` and `cov` are None unless recorded."""
+
+    mean: Float[Tensor, "*batch T X"]
+    var: Float[Tensor, "*batch T X"]
+    ensemble: Float[Tensor, "*batch T N X"] | None = None
+    cov: Float[Tensor, "*batch T X X"] | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(Estimates):
+    """The estimates at each row of a run.
 
     Attributes:
-        mean, var: The estimate and its variance.
+        mean, var: The estimate and its variance: a filter's after that row's observation, and a
+            smoother's after up to `lag` more rows.
+        filtered: `.mean`, `.var` and what is recorded, after that row's observation.
+        revised: From a smoother that continues a state, the same for the last rows before this
+            call. They replace the estimates that were given for those rows.
         state: Where the run stopped.
         times: The time of each row, in float64 on the CPU.
         diverged: For each experiment, −1 or the cycle from which its values are NaN.
@@ -22,11 +36,9 @@ class Result:
         ensemble, cov: None unless named in `record`.
     """
 
-    mean: Float[Tensor, "*batch T X"]
-    var: Float[Tensor, "*batch T X"]
     state: State
     times: Float[Tensor, "*#batch T"]
     diverged: Int[Tensor, "*batch"]
     log_likelihood: Float[Tensor, "*batch"] | None = None
-    ensemble: Float[Tensor, "*batch T N X"] | None = None
-    cov: Float[Tensor, "*batch T X X"] | None = None
+    filtered: Estimates | None = None
+    revised: Estimates | None = None

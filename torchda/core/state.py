@@ -21,8 +21,32 @@ class GaussianBelief(NamedTuple):
     root: Float[Tensor, "*batch K X"]  # cov = rootᵀ root
 
 
+class LaggedBelief(NamedTuple):
+    """The members at the last row, and at the W rows before it."""
+
+    ensemble: Float[Tensor, "*batch N X"]
+    earlier: Float[Tensor, "*batch N W X"]
+    dt: Float[Tensor, "*#batch W 1"]  # from each earlier row to the next
+
+
+class WindowBelief(NamedTuple):
+    """A `LaggedBelief`, with all that it takes to repeat the forecast from each earlier row."""
+
+    ensemble: Float[Tensor, "*batch N X"]
+    earlier: Float[Tensor, "*batch N W X"]
+    dt: Float[Tensor, "*#batch W 1"]
+    t: Float[Tensor, "*#batch W 1"]
+    u: Float[Tensor, "*#batch W U"]  # U is 0 without inputs
+    noise: Float[Tensor, "*batch N W Q"]  # Q is X, or 0 without process noise
+
+
 # The keys and the field names are part of the file format.
-BELIEFS: dict[str, Any] = {"ensemble": EnsembleBelief, "gaussian": GaussianBelief}
+BELIEFS: dict[str, Any] = {
+    "ensemble": EnsembleBelief,
+    "gaussian": GaussianBelief,
+    "lagged": LaggedBelief,
+    "window": WindowBelief,
+}
 
 
 def map_belief(function: Callable[[Tensor], Tensor], belief: Any) -> Any:
@@ -30,8 +54,9 @@ def map_belief(function: Callable[[Tensor], Tensor], belief: Any) -> Any:
 
 
 def fill_belief(belief: Any, where: Bool[Tensor, "*batch"], value: float) -> Any:
-    """Overwrite some experiments of a belief."""
-    return map_belief(lambda x: fill(x, where, value), belief)
+    """Overwrite some experiments of a belief. Times and inputs stay, as no experiment owns them."""
+    owned = {name: x for name, x in belief._asdict().items() if name not in ("t", "dt", "u")}
+    return belief._replace(**{name: fill(x, where, value) for name, x in owned.items()})
 
 
 def fill(x: Tensor, where: Bool[Tensor, "*batch"], value: float) -> Tensor:
@@ -43,7 +68,8 @@ class State(NamedTuple):
     """A run after its last row. Pass it to `assimilate` or `forecast` to continue.
 
     Attributes:
-        belief: The method's tensors: `.ensemble`, or `.mean` and `.root`.
+        belief: The method's tensors: `.ensemble`, or `.mean` and `.root`. A smoother's also
+            hold its window.
         time: The time of the last row, in float64 on the CPU.
         cycle: The number of rows so far.
         seed: The seed of the run.

@@ -82,6 +82,23 @@ def require_count(name: str, value: Any, least: int, reason: str = "") -> int:
     return int(value)
 
 
+def require_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def require_within(name: str, value: Any, interval: str) -> float:
+    """A setting with no gradient, in an interval such as "[0, 1)"."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    low, high = map(float, interval[1:-1].split(","))
+    ends = [low] * (interval[0] == "[") + [high] * (interval[-1] == "]")
+    if not isinstance(value, numbers.Real) or not (low < float(value) < high or value in ends):
+        raise ValueError(f"{name} must be a number in {interval}; got {value!r}.")
+    return float(value)
+
+
 def require_components(name: str, value: Tensor, size: int) -> None:
     """A parameter's last axis is always components: one for all, or one each."""
     if value.ndim and value.shape[-1] not in (1, size):

@@ -19,7 +19,9 @@ from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Euclidean, Sphere
 from torchda.core.system import StateSpaceModel
 from torchda.methods.ensemble.enkf import EnKF
+from torchda.methods.ensemble.enks import EnKS
 from torchda.methods.ensemble.etkf import ETKF
+from torchda.methods.ensemble.ienks import IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.methods.gaussian.kalman import KalmanFilter
@@ -28,7 +30,7 @@ from torchda.methods.gaussian.kalman import KalmanFilter
 OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
-        *(KalmanFilter, OptimalInterpolation, EnKF, ETKF, LETKF),
+        *(KalmanFilter, OptimalInterpolation, EnKF, ETKF, LETKF, EnKS, IEnKS),
         *(GaspariCohn, GaussianTaper, StepTaper, Climatology, Hybrid),
         *(StateSpaceModel, Gaussian, Ensemble, Euclidean, Sphere, nn.Identity),
         *(getattr(models, name) for name in models.__all__),

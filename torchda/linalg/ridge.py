@@ -23,13 +23,15 @@ def _factor(s: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
 
 
 def ridge_solve(
-    s: Float[Tensor, "*batch K M"], rhs: Float[Tensor, "*batch K R"]
+    s: Float[Tensor, "*batch K M"], rhs: Float[Tensor, "*batch K R"], undo: bool = False
 ) -> tuple[Float[Tensor, "*batch M R"], Float[Tensor, "*batch M R"]]:
-    """C⁻¹ Sᵀ rhs and (C + C^(1/2))⁻¹ Sᵀ rhs, where C = I + SᵀS."""
+    """C⁻¹ Sᵀ rhs and (C + C^(1/2))⁻¹ Sᵀ rhs, where C = I + SᵀS. With `undo`, both × −C^(1/2)."""
     top, bottom, _, tall = _factor(s)
     left, right = (bottom, top) if tall else (top, bottom)
-    projected = right.mT @ widest(rhs)
-    damped = torch.linalg.solve_ex(add_identity(modulus(bottom)), projected).result
+    projected, inverse_root = right.mT @ widest(rhs), modulus(bottom)
+    if undo:
+        projected = -torch.linalg.solve_ex(inverse_root, projected).result
+    damped = torch.linalg.solve_ex(add_identity(inverse_root), projected).result
     return (left @ projected).to(s.dtype), (left @ damped).to(s.dtype)
 
 

@@ -1,6 +1,7 @@
 """What training asks of a source of twin experiments."""
 
 import copy
+import dataclasses
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
@@ -64,9 +65,11 @@ class Experiments(LightningDataModule, ABC):
         location, scale: The mean and the standard deviation of the training truth.
         obs_scale: The standard deviation of the observations.
         climate: The estimate that is scored for an experiment once it has diverged.
+        smoothed: Judge a smoother by its smoothed estimates, not by its filtering ones.
     """
 
     test_title = "{experiments} unseen experiments of {cycles} cycles"
+    smoothed = False
     system: StateSpaceModel
     validation: Window
     test: Window
@@ -116,7 +119,7 @@ class Experiments(LightningDataModule, ABC):
         with warnings.catch_warnings():
             # Every caller counts and reports the diverged experiments.
             warnings.simplefilter("ignore", DivergenceWarning)
-            return assimilate(
+            result = assimilate(
                 method,
                 system,
                 window.y,
@@ -125,6 +128,7 @@ class Experiments(LightningDataModule, ABC):
                 seed=window.seed,
                 progress=progress,
             )
+        return result if self.smoothed else dataclasses.replace(result, **vars(result.filtered))
 
     def score(self, result: Result, window: Window) -> Float[Tensor, "*batch"]:
         """The RMSE after the burn-in. Climatology stands in for a diverged estimate."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchda.core.method import Method
 from torchda.core.random import derive_seed, generator_for, standard_normal
-from torchda.core.state import EnsembleBelief, State
+from torchda.core.state import State, fill, fill_belief
 from torchda.core.values import require_count, require_positive
 from torchda.io import checkpoints
 from torchda.training.data import Experiments, Window
@@ -82,9 +82,15 @@ class FilterTraining(LightningModule):
         generator = generator_for(derive_seed(window.seed, "revive"), state.cycle, members.device)
         noise = 0.25 * self.data.scale * standard_normal(members.shape, generator, members)
         # One member's noise moves the centre, so that the error is as large as the spread.
-        fresh = window.truth[:, -1:].nan_to_num() + noise[:, :1] + noise - noise.mean(1, True)
-        members = fresh.where(lost[:, None, None], members)
-        return state._replace(belief=EnsembleBelief(members), diverged=state.diverged.clamp(max=-1))
+        errors = noise[:, :1] + noise - noise.mean(1, True)
+        truth, belief = window.truth.nan_to_num().unsqueeze(1), fill_belief(state.belief, lost, 0)
+        fresh = {"ensemble": truth[:, :, -1] + errors}
+        if hasattr(belief, "earlier"):
+            rows = [max(-2 - age, -truth.shape[2]) for age in range(belief.earlier.shape[-2])]
+            fresh["earlier"] = truth[:, :, rows[::-1]] + errors.unsqueeze(-2)
+        revived = {name: getattr(belief, name) + fill(x, ~lost, 0) for name, x in fresh.items()}
+        diverged = state.diverged.clamp(max=-1)
+        return state._replace(belief=belief._replace(**revived), diverged=diverged)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])

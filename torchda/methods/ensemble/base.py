@@ -1,9 +1,9 @@
-"""The cycle that the ensemble Kalman filters share."""
+"""What the ensemble Kalman methods share, and the cycle of the filters among them."""
 
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -18,7 +18,7 @@ from torchda.core.method import Estimate, Method
 from torchda.core.noise import Noise
 from torchda.core.problem import Problem
 from torchda.core.state import EnsembleBelief
-from torchda.core.values import Value, require_count, require_positive, store
+from torchda.core.values import Value, require_count, require_flag, require_positive, store
 
 
 @dataclass
@@ -32,10 +32,16 @@ class Constants:
     own: Any = None  # the particular filter's
 
 
-class EnsembleFilter(Method):
-    """Forecast, inflate, analyse, inflate, rotate."""
+class Prediction(NamedTuple):
+    forecast: Centered
+    predicted: Centered
+    innovation: Float[Tensor, "*batch 1 Y"]
+    reached: Bool[Tensor, "*batch X"] | None
 
-    belief_type = EnsembleBelief
+
+class EnsembleMethod(Method):
+    """The members, and the slots for inflation and localization."""
+
     recordable = ("log_likelihood", "ensemble", "cov")
     inflation: Value
     forecast_inflation: Value
@@ -57,10 +63,63 @@ class EnsembleFilter(Method):
             store(self, name, value)
             if is_constant(value):
                 require_positive(name, getattr(self, name))
-        if not isinstance(rotate, bool):
-            raise ValueError(f"rotate must be True or False; got {rotate!r}.")
         check_localization(localization)
-        self.rotate, self.localization = rotate, localization
+        self.rotate, self.localization = require_flag("rotate", rotate), localization
+
+    def prepare(self, problem: Problem) -> Constants:
+        taper = reached = None
+        if self.localization is not None:
+            taper = taper_weights(self.localization, problem)
+            within_reach = (taper > 0).any(-2)
+            reached = None if within_reach.all() else within_reach
+        return Constants(
+            Inflater("forecast_inflation", self.forecast_inflation, problem),
+            Inflater("inflation", self.inflation, problem),
+            taper,
+            reached,
+        )
+
+    def check(self, belief: Any, problem: Problem) -> None:
+        if belief.ensemble.shape[-2:] != (self.members, problem.state_dim):
+            raise ValueError(
+                f"The state's ensemble has shape {tuple(belief.ensemble.shape)}; expected "
+                f"(*batch, {self.members}, {problem.state_dim}) for this method's members."
+            )
+
+    def predict(self, members: Tensor, cycle: Cycle, constants: Constants) -> Prediction:
+        """Inflate the forecast, and observe it."""
+        forecast, predicted = center(members), center(cycle.observe(members))
+        reached = in_reach(cycle.present, constants.taper, constants.reached)
+        innovation = cycle.y - predicted.mean
+        if not constants.inflate_forecast.neutral:
+            forecast = constants.inflate_forecast(forecast, forecast, innovation, reached, cycle)
+            predicted = center(cycle.observe(forecast.members))
+            innovation = cycle.y - predicted.mean
+        return Prediction(forecast, predicted, innovation, reached)
+
+    def mix(self, analysis: Centered, cycle: Cycle) -> Centered:
+        """Rotate the members, if that is asked for."""
+        if not self.rotate:
+            return analysis
+        rotated = rotate(analysis.anomalies, cycle.generator)
+        if cycle.present is not None:  # an experiment's empty row is a pure forecast
+            rotated = rotated.where(cycle.present.any(-1)[..., None, None], analysis.anomalies)
+        return Centered(analysis.mean, rotated)
+
+    def invertible_noise(self, cycle: Cycle) -> Noise:
+        if cycle.obs_noise.singular:
+            raise ValueError(
+                f"{type(self).__name__} needs the inverse of the observation noise's covariance, "
+                "which is singular. Give every observation a positive variance, or use "
+                "KalmanFilter or EnKF for exact observations."
+            )
+        return cycle.obs_noise
+
+
+class EnsembleFilter(EnsembleMethod):
+    """Forecast, inflate, analyse, inflate, rotate."""
+
+    belief_type = EnsembleBelief
 
     @abstractmethod
     def analyse(
@@ -79,101 +138,73 @@ class EnsembleFilter(Method):
         """A root of P_yy, the covariance of the predictions, before any localization."""
         return predicted.root
 
-    def prepare(self, problem: Problem) -> Constants:
-        taper = reached = None
-        if self.localization is not None:
-            taper = taper_weights(self.localization, problem)
-            within_reach = (taper > 0).any(-2)
-            reached = None if within_reach.all() else within_reach
-        return Constants(
-            Inflater("forecast_inflation", self.forecast_inflation, problem),
-            Inflater("inflation", self.inflation, problem),
-            taper,
-            reached,
-        )
-
     def start(self, problem: Problem, generator: torch.Generator) -> EnsembleBelief:
         return EnsembleBelief(problem.initial_members(self.members, generator))
-
-    def check(self, belief: EnsembleBelief, problem: Problem) -> None:
-        if belief.ensemble.shape[-2:] != (self.members, problem.state_dim):
-            raise ValueError(
-                f"The state's ensemble has shape {tuple(belief.ensemble.shape)}; expected "
-                f"(*batch, {self.members}, {problem.state_dim}) for this method's members."
-            )
 
     def step(
         self, belief: EnsembleBelief, cycle: Cycle, constants: Constants, record: Collection[str]
     ) -> tuple[EnsembleBelief, Estimate]:
+        members = belief.ensemble.expand(*cycle.problem.batch, -1, -1)
+        if not cycle.first:
+            members = propagate(members, cycle)[0]
         score = "log_likelihood" in record
-        members = _forecast(belief.ensemble.expand(*cycle.problem.batch, -1, -1), cycle)
         if cycle.blank:
-            ensemble, log_likelihood = center(members), members.new_zeros(()) if score else None
+            ensemble, likelihood = center(members), members.new_zeros(()) if score else None
         else:
-            ensemble, log_likelihood = self._update(members, cycle, constants, score)
+            ensemble, likelihood = self._update(members, cycle, constants, score)
             members = ensemble.members
-        estimate = Estimate(
-            ensemble.mean.squeeze(-2),
-            ensemble.var,
-            log_likelihood,
-            members if "ensemble" in record else None,
-            ensemble.root.mT @ ensemble.root if "cov" in record else None,
-        )
-        return EnsembleBelief(members), estimate
+        return EnsembleBelief(members), summarise(ensemble, members, record, likelihood)
 
     def _update(
         self, members: Tensor, cycle: Cycle, constants: Constants, score: bool
     ) -> tuple[Centered, Tensor | None]:
-        forecast, predicted = center(members), center(cycle.observe(members))
-        reached, innovation = _reached(cycle.present, constants), cycle.y - predicted.mean
-        if not constants.inflate_forecast.neutral:
-            forecast = constants.inflate_forecast(forecast, forecast, innovation, reached, cycle)
-            predicted = center(cycle.observe(forecast.members))
-            innovation = cycle.y - predicted.mean
+        forecast, predicted, innovation, reached = self.predict(members, cycle, constants)
         analysis = self.analyse(forecast, predicted, innovation, cycle, constants)
-        mean, anomalies = constants.inflate_analysis(analysis, forecast, innovation, reached, cycle)
-        if self.rotate:
-            rotated = rotate(anomalies, cycle.generator)
-            if cycle.present is not None:  # an experiment's empty row is a pure forecast
-                rotated = rotated.where(cycle.present.any(-1)[..., None, None], anomalies)
-            anomalies = rotated
+        analysis = constants.inflate_analysis(analysis, forecast, innovation, reached, cycle)
+        analysis = self.mix(analysis, cycle)
         if not score:
-            return Centered(mean, anomalies), None
+            return analysis, None
         root = self.predicted_root(forecast, predicted, cycle, constants)
-        return Centered(mean, anomalies), _log_likelihood(root, innovation, cycle)
-
-    def invertible_noise(self, cycle: Cycle) -> Noise:
-        if cycle.obs_noise.singular:
-            raise ValueError(
-                f"{type(self).__name__} needs the inverse of the observation noise's covariance, "
-                "which is singular. Give every observation a positive variance, or use "
-                "KalmanFilter or EnKF for exact observations."
-            )
-        return cycle.obs_noise
+        return analysis, log_likelihood(root, innovation, cycle)
 
 
-def _forecast(members: Float[Tensor, "*batch N X"], cycle: Cycle) -> Float[Tensor, "*batch N X"]:
-    if cycle.first:
-        return members
+def propagate(members: Float[Tensor, "*batch N X"], cycle: Cycle) -> tuple[Tensor, Tensor | None]:
+    """The members at the cycle's row, and the process noise that is in them."""
     members = cycle.advance(members)
     if (noise := cycle.process_noise) is None:
-        return members
+        return members, None
     # Centred draws have the same sample covariance, and put no sampling error into the mean.
     draws = center(noise.perturbations(members.shape[:-1], cycle.generator)).anomalies
-    return members + noise.mean.unsqueeze(-2) + draws
+    mean = noise.mean.unsqueeze(-2)
+    return members + mean + draws, mean + draws
 
 
-def _reached(present: Tensor | None, constants: Constants) -> Bool[Tensor, "*batch X"] | None:
+def summarise(
+    ensemble: Centered, members: Tensor, record: Collection[str], likelihood: Tensor | None = None
+) -> Estimate:
+    return Estimate(
+        ensemble.mean.squeeze(-2),
+        ensemble.var,
+        likelihood,
+        members if "ensemble" in record else None,
+        ensemble.root.mT @ ensemble.root if "cov" in record else None,
+    )
+
+
+def in_reach(
+    present: Bool[Tensor, "*batch Y"] | None,
+    taper: Float[Tensor, "*batch Y X"] | None,
+    if_complete: Bool[Tensor, "*batch X"] | None,
+) -> Bool[Tensor, "*batch X"] | None:
     """The variables that some observation of this row reaches; None if all are."""
     if present is None:
-        return constants.reached
-    if constants.taper is None:
+        return if_complete
+    if taper is None:
         return present.any(-1, keepdim=True)
-    weights = present.unsqueeze(-2).to(constants.taper.dtype) @ constants.taper.detach()
-    return weights.squeeze(-2) > 0
+    return (present.unsqueeze(-2).to(taper.dtype) @ taper.detach()).squeeze(-2) > 0
 
 
-def _log_likelihood(
+def log_likelihood(
     root: Float[Tensor, "*batch K Y"], innovation: Float[Tensor, "*batch 1 Y"], cycle: Cycle
 ) -> Float[Tensor, "*batch"]:
     """log N(innovation; 0, rootᵀ root + R)."""

@@ -1,6 +1,7 @@
 """The ensemble Kalman filter with perturbed observations."""
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.enkf import covariance_increments, whitened_increments
@@ -42,9 +43,7 @@ class EnKF(EnsembleFilter):
     def prepare(self, problem: Problem) -> Constants:
         constants = super().prepare(problem)
         if self.localization is not None:
-            weights = taper_weights(self.localization, problem, between_observations=True)
-            # A covariance is symmetric, but a taper over signed offsets is not.
-            constants.own = (constants.taper, safe_sqrt(weights) * safe_sqrt(weights.mT))
+            constants.own = taper_between_observations(self.localization, problem)
         elif self.simulated and self.members < problem.obs_dim + 2:
             raise ValueError(
                 f"With simulated=True, {self.members} members cannot estimate the covariance of "
@@ -61,27 +60,48 @@ class EnKF(EnsembleFilter):
         cycle: Cycle,
         constants: Constants,
     ) -> Centered:
-        noise = cycle.obs_noise
-        draws = cycle.obs_perturbations(predicted.anomalies.shape[:-1])
-        simulated = Centered(predicted.mean, predicted.anomalies + center(draws).anomalies)
-        innovations = innovation - simulated.anomalies
+        tapers = None if constants.taper is None else (constants.taper, constants.own)
+        return perturbed_update(forecast, predicted, innovation, cycle, tapers, self.simulated)
 
-        if noise.singular and self.localization is None:
-            # Refuse exact observations that repeat each other, to within the data's precision.
-            factor_innovation(predicted.root, innovation, noise, cycle.count)
 
-        if self.simulated:
-            gaps = torch.diag_embed(1 - cycle.mask(torch.ones_like(innovation)).squeeze(-2))
-            increments = covariance_increments(
-                forecast.root, simulated.root, innovations, gaps, constants.own, noise.singular
-            )
-        elif noise.singular or self.localization is not None:
-            increments = covariance_increments(
-                forecast.root, predicted.root, innovations, noise.cov, constants.own, noise.singular
-            )
-        else:
-            increments = whitened_increments(
-                forecast.root, noise.whiten(predicted.root), noise.whiten(innovations)
-            )
-        shift, anomalies = center(forecast.anomalies + increments)
-        return Centered(forecast.mean + shift, anomalies)
+def taper_between_observations(
+    localization: Localization, problem: Problem
+) -> Float[Tensor, "*batch Y Y"]:
+    weights = taper_weights(localization, problem, between_observations=True)
+    # A covariance is symmetric, but a taper over signed offsets is not.
+    return safe_sqrt(weights) * safe_sqrt(weights.mT)
+
+
+def perturbed_update(
+    forecast: Centered,
+    predicted: Centered,
+    innovation: Float[Tensor, "*batch 1 Y"],
+    cycle: Cycle,
+    tapers: tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y Y"]] | None,
+    from_simulated: bool = False,
+) -> Centered:
+    """The stochastic analysis of any variables that the members carry."""
+    noise = cycle.obs_noise
+    draws = cycle.obs_perturbations(predicted.anomalies.shape[:-1])
+    simulated = Centered(predicted.mean, predicted.anomalies + center(draws).anomalies)
+    innovations = innovation - simulated.anomalies
+
+    if noise.singular and tapers is None:
+        # Refuse exact observations that repeat each other, to within the data's precision.
+        factor_innovation(predicted.root, innovation, noise, cycle.count)
+
+    if from_simulated:
+        gaps = torch.diag_embed(1 - cycle.mask(torch.ones_like(innovation)).squeeze(-2))
+        increments = covariance_increments(
+            forecast.root, simulated.root, innovations, gaps, tapers, noise.singular
+        )
+    elif noise.singular or tapers is not None:
+        increments = covariance_increments(
+            forecast.root, predicted.root, innovations, noise.cov, tapers, noise.singular
+        )
+    else:
+        increments = whitened_increments(
+            forecast.root, noise.whiten(predicted.root), noise.whiten(innovations)
+        )
+    shift, anomalies = center(forecast.anomalies + increments)
+    return Centered(forecast.mean + shift, anomalies)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered
-from torchda.analysis.etkf import etkf_update
+from torchda.analysis.etkf import Transform
 from torchda.core.cycle import Cycle
 from torchda.core.values import Value
 from torchda.methods.ensemble.base import Constants, EnsembleFilter
@@ -38,4 +38,4 @@ class ETKF(EnsembleFilter):
         constants: Constants,
     ) -> Centered:
         whiten = self.invertible_noise(cycle).whiten
-        return etkf_update(forecast, whiten(predicted.anomalies), whiten(innovation))
+        return Transform(whiten(predicted.anomalies), whiten(innovation)).apply(forecast)

@@ -1,0 +1,12 @@
+_target_: torchda.IEnKS
+members: 10
+lag: 2
+iterations: 3
+mda: true  # with few observations, this is more accurate and faster than Gauss-Newton
+damping: 0.0
+tolerance: 0.0
+rotate: false
+inflation: ${inflation}
+forecast_inflation: 1.0
+localization: ${localization}
+velocity: ${oc.select:flow_velocity,null}

@@ -1,0 +1,67 @@
+"""Gauss-Newton in ensemble space, as a repeated square-root analysis of the prior.
+
+An iterate is an analysis of the prior: its members are x̄ + (w + T) A. Undoing that analysis on
+the iterate's predictions gives what the prior members would predict, if the model were linear as
+it is around the iterate: anomalies T⁻¹ Y and mean ȳ − w T⁻¹ Y. The analysis of the prior with
+those predictions is the next Gauss-Newton iterate (Sakov, Oliver & Bertino, 2012).
+
+Localized, each of P points has its own w and T, and all share the model runs (Bocquet, 2016).
+"""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered
+from torchda.analysis.etkf import Transform
+
+
+def gauss_newton(
+    prior: Centered,
+    misfit: Centered,
+    misfit_of: Callable[[Centered], Centered],
+    iterations: int,
+    damping: float,
+    tolerance: float,
+) -> Centered:
+    """The last iterate, from the prior and its misfit.
+
+    Ensembles are (*batch, P, N, columns), and misfits are the whitened h(x) − y, (*batch, P, N, L).
+    Each experiment of a batch stops on its own, by keeping its linearisation.
+    """
+    transform = Transform(misfit.anomalies, -misfit.mean)
+    iterate, previous, moving = transform.apply(prior), prior, None
+    for _ in range(iterations - 1):
+        if tolerance:
+            moving = _moved(iterate, previous, prior, tolerance)
+            if not moving.any():
+                break
+        linearised = transform.undo(misfit_of(iterate))
+        if damping:
+            linearised = Centered(*map(torch.lerp, linearised, misfit, (damping, damping)))
+        if moving is not None:
+            linearised = Centered(*map(torch.where, (moving, moving), linearised, misfit))
+        misfit, transform = linearised, Transform(linearised.anomalies, -linearised.mean)
+        iterate, previous = transform.apply(prior), iterate
+    return iterate
+
+
+@torch.no_grad()
+def _moved(
+    iterate: Centered, previous: Centered, prior: Centered, tolerance: float
+) -> Bool[Tensor, "*batch 1 1 1"]:
+    """Whether the members' RMS step, in units of each variable's prior spread, exceeds this."""
+    std = prior.var.sqrt().unsqueeze(-2)
+    steps = (iterate.members - previous.members) / std.masked_fill(std == 0, torch.inf)
+    return steps.square().mean((-3, -2, -1), keepdim=True) > tolerance**2
+
+
+def to_points(ensemble: Centered, points: int) -> Centered:
+    """Deal the columns out to the points in turn: (*batch, N, C·P) to (*batch, P, N, C)."""
+    return Centered(*(x.unflatten(-1, (-1, points)).movedim(-1, -3) for x in ensemble))
+
+
+def from_points(rows: Float[Tensor, "*batch P N C"]) -> Float[Tensor, "*batch N CP"]:
+    return rows.movedim(-3, -1).flatten(-2)

@@ -1,0 +1,176 @@
+"""The iterative ensemble Kalman smoother."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered, center
+from torchda.analysis.iterative import from_points, gauss_newton, to_points
+from torchda.analysis.localization import Localization
+from torchda.analysis.neighbourhoods import local_whitening
+from torchda.core.cycle import Cycle
+from torchda.core.problem import Problem
+from torchda.core.state import WindowBelief
+from torchda.core.timeline import Context
+from torchda.core.values import Value, require_count, require_flag, require_within
+from torchda.methods.ensemble.base import Constants, in_reach, log_likelihood
+from torchda.methods.ensemble.smoother import EnsembleSmoother, square_root
+
+
+class IEnKS(EnsembleSmoother):
+    """Fit the start of a sliding window to its newest observation (Bocquet & Sakov, 2014).
+
+    Each iteration runs the model through the window. The process noise that a member drew there
+    is fitted together with its start. All estimates come from the last run.
+
+    Args:
+        members, rotate: As for `ETKF`.
+        lag: The number of forecasts in the window. With 0, only the observation operator is
+            iterated. None is the full interval.
+        iterations: The most that one cycle takes.
+        inflation, forecast_inflation: As for `ETKF`. They act on the start of the window.
+        localization: A taper such as `GaspariCohn(half_width)`.
+        velocity: Moves the taper with the flow, (*batch, d), in distance per unit of time.
+        tolerance: Stop once the members move by less than this share of their prior spread.
+        damping: The share of the previous linearisation that each iteration keeps.
+        mda: In place of Gauss-Newton, assimilate the observation `iterations` times, with R
+            multiplied by that number.
+    """
+
+    belief_type = WindowBelief
+
+    def __init__(
+        self,
+        members: int,
+        lag: int | None,
+        iterations: int,
+        inflation: Value = 1.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        *,
+        forecast_inflation: Value = 1.0,
+        velocity: Value | None = None,
+        tolerance: float = 0.0,
+        damping: float = 0.0,
+        mda: bool = False,
+    ) -> None:
+        super().__init__(
+            members, lag, inflation, rotate, localization, forecast_inflation, velocity
+        )
+        self.iterations = require_count("iterations", iterations, 1)
+        self.tolerance = require_within("tolerance", tolerance, "[0, inf)")
+        self.damping = require_within("damping", damping, "[0, 1)")
+        self.mda = require_flag("mda", mda)
+        if mda and (tolerance or damping):
+            raise ValueError(
+                "With mda=True every step must be taken in full, for the data to count exactly "
+                "once. Leave out tolerance and damping."
+            )
+
+    def check(self, belief: WindowBelief, problem: Problem) -> None:
+        super().check(belief, problem)
+        inputs = problem.timeline.inputs
+        then = belief.u.shape[-1], bool(belief.noise.shape[-1])
+        now = 0 if inputs is None else inputs.shape[-1], problem.process_noise is not None
+        if self.held(belief) > 1 and then != now:
+            had, has = (f"{u} inputs and {'' if q else 'no '}process noise" for u, q in (then, now))
+            raise ValueError(
+                f"The forecasts in the state's window had {had}, but this run has {has}. "
+                "IEnKS repeats those forecasts, so the two must match."
+            )
+
+    def update(
+        self, belief: WindowBelief, cycle: Cycle, constants: Constants, score: bool
+    ) -> tuple[WindowBelief, Tensor | None]:
+        def predict(unknowns: Tensor) -> Centered:
+            return center(cycle.observe(_run(belief, unknowns, cycle).ensemble))
+
+        prior, predicted = center(_unknowns(belief)), center(cycle.observe(belief.ensemble))
+        rows = prior.mean.shape[-1] // cycle.problem.state_dim
+        taper = self.tapers(belief, rows, cycle, constants)
+        reached = in_reach(cycle.present, taper, None if taper is None else (taper > 0).any(-2))
+        if not constants.inflate_forecast.neutral:
+            innovation = cycle.y - predicted.mean
+            prior = constants.inflate_forecast(prior, prior, innovation, reached, cycle)
+            predicted = predict(prior.members)
+
+        if self.mda or self.iterations == 1:
+            analysis = self._anneal(prior, predicted, predict, taper, cycle)
+        else:
+            analysis = self._minimise(prior, predicted, predict, taper, cycle)
+        innovation = cycle.y - predicted.mean
+        analysis = constants.inflate_analysis(analysis, prior, innovation, reached, cycle)
+        belief = _run(belief, self.mix(analysis, cycle).members, cycle)
+        return belief, log_likelihood(predicted.root, innovation, cycle) if score else None
+
+    def _anneal(
+        self,
+        ensemble: Centered,
+        predicted: Centered,
+        predict: Callable[[Tensor], Centered],
+        taper: Tensor | None,
+        cycle: Cycle,
+    ) -> Centered:
+        """Plain analyses, each of which takes the one before as its prior."""
+        noise = self.invertible_noise(cycle).scaled(self.iterations**0.5)
+        for step in range(self.iterations):
+            predicted = predict(ensemble.members) if step else predicted
+            ensemble = square_root(ensemble, predicted, cycle.y - predicted.mean, noise, taper)
+        return ensemble
+
+    def _minimise(
+        self,
+        prior: Centered,
+        predicted: Centered,
+        predict: Callable[[Tensor], Centered],
+        taper: Tensor | None,
+        cycle: Cycle,
+    ) -> Centered:
+        if taper is not None and self.velocity is None:
+            taper = taper[..., : cycle.problem.state_dim]  # a variable's noise shares its analysis
+        whiten = local_whitening(self.invertible_noise(cycle), taper, cycle.problem.batch)
+
+        def misfit(predicted: Centered) -> Centered:
+            return Centered(whiten(predicted.mean - cycle.y), whiten(predicted.anomalies))
+
+        analysis = gauss_newton(
+            to_points(prior, 1 if taper is None else taper.shape[-1]),
+            misfit(predicted),
+            lambda iterate: misfit(predict(from_points(iterate.members))),
+            self.iterations,
+            self.damping,
+            self.tolerance,
+        )
+        return Centered(*map(from_points, analysis))
+
+
+def _unknowns(belief: WindowBelief) -> Float[Tensor, "*batch N KX"]:
+    """The start of the window, and beside it the noise that enters at each later row."""
+    if not belief.earlier.shape[-2]:
+        return belief.ensemble
+    return torch.cat([belief.earlier[..., 0, :], belief.noise.flatten(-2)], -1)
+
+
+def _run(
+    belief: WindowBelief, unknowns: Float[Tensor, "*batch N KX"], cycle: Cycle
+) -> WindowBelief:
+    """The window that follows from these unknowns."""
+    start, *noises = unknowns.split(cycle.problem.state_dim, -1)
+    rows = [start]
+    for row in range(belief.earlier.shape[-2]):
+        forecast = cycle.advance(rows[-1], _context(belief, row))
+        rows.append(forecast + noises[row] if noises else forecast)
+    if noises:
+        belief = belief._replace(noise=torch.stack(noises, -2))
+    if len(rows) > 1:
+        belief = belief._replace(earlier=torch.stack(rows[:-1], -2))
+    return belief._replace(ensemble=rows[-1])
+
+
+def _context(belief: WindowBelief, row: int) -> Context:
+    """What the dynamics were given in the forecast from an earlier row."""
+    t, dt = (x[..., row, :] for x in (belief.t, belief.dt))
+    t, dt = (x.reshape(()) if x.numel() == 1 else x for x in (t, dt))
+    return Context(t=t, dt=dt, u=belief.u[..., row, :] if belief.u.shape[-1] else None)

@@ -1,0 +1,133 @@
+"""The sliding window that the ensemble smoothers share."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered, center
+from torchda.analysis.etkf import Transform
+from torchda.analysis.flow import carried_tapers, check_velocity, prepare_velocity
+from torchda.analysis.letkf import local_update
+from torchda.analysis.localization import Localization
+from torchda.core.cycle import Cycle
+from torchda.core.method import Estimate, Smoother
+from torchda.core.noise import Noise
+from torchda.core.problem import Problem
+from torchda.core.values import Value, require_count, store
+from torchda.linalg.basic import stack_rows
+from torchda.methods.ensemble.base import Constants, EnsembleMethod, propagate, summarise
+
+
+class EnsembleSmoother(EnsembleMethod, Smoother):
+    """Slide the window by one row, then let the newest observation update all of it."""
+
+    velocity: Value | None
+
+    def __init__(
+        self,
+        members: int,
+        lag: int | None,
+        inflation: Value,
+        rotate: bool,
+        localization: Localization | None,
+        forecast_inflation: Value,
+        velocity: Value | None,
+    ) -> None:
+        super().__init__(members, inflation, rotate, localization, forecast_inflation)
+        self.lag = None if lag is None else require_count("lag", lag, 0, ", or None for all rows")
+        store(self, "velocity", velocity)
+        check_velocity(self.velocity, localization)
+
+    @abstractmethod
+    def update(
+        self, belief: Any, cycle: Cycle, constants: Constants, score: bool
+    ) -> tuple[Any, Tensor | None]:
+        """The window after the newest row's observation, and that one's log-likelihood."""
+
+    def prepare(self, problem: Problem) -> Constants:
+        prepare_velocity(self.velocity, problem)
+        return super().prepare(problem)
+
+    def start(self, problem: Problem, generator: torch.Generator) -> Any:
+        members = problem.initial_members(self.members, generator)
+        empty = dict.fromkeys(self.belief_type._fields, members.new_empty(0, 0))
+        return self.belief_type(**empty | {"ensemble": members})._replace(
+            earlier=members.unsqueeze(-2)[..., :0, :]
+        )
+
+    def check(self, belief: Any, problem: Problem) -> None:
+        super().check(belief, problem)
+        if self.lag is not None and self.held(belief) > self.lag + 1:
+            raise ValueError(
+                f"The state holds {self.held(belief) - 1} earlier rows, more than this method's "
+                f"lag of {self.lag}. Continue it with the lag that made it."
+            )
+
+    def held(self, belief: Any) -> int:
+        return int(belief.earlier.shape[-2]) + 1
+
+    def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
+        members = belief.ensemble if row == self.held(belief) - 1 else belief.earlier[..., row, :]
+        if "ensemble" in record:
+            members = members.clone()  # a view would keep the whole window in memory
+        return summarise(center(members), members, record)
+
+    def step(
+        self, belief: Any, cycle: Cycle, constants: Constants, record: Collection[str]
+    ) -> tuple[Any, Estimate]:
+        if not cycle.first:
+            belief = self._slide(belief, cycle)
+        score = "log_likelihood" in record
+        likelihood = cycle.problem.like.new_zeros(()) if score else None
+        if not cycle.blank:
+            belief, likelihood = self.update(belief, cycle, constants, score)
+        return belief, summarise(center(belief.ensemble), belief.ensemble, record, likelihood)
+
+    def _slide(self, belief: Any, cycle: Cycle) -> Any:
+        members = belief.ensemble.expand(*cycle.problem.batch, -1, -1)
+        forecast, noise = propagate(members, cycle)
+        context = cycle.context
+        entering = {
+            "earlier": members,
+            "dt": context["dt"],
+            "t": context["t"],
+            "u": members.new_empty(0) if context["u"] is None else context["u"],
+            "noise": members[..., :0] if noise is None else noise,
+        }
+        window = {
+            name: self._append(getattr(belief, name), torch.atleast_1d(entering[name]))
+            for name in belief._fields[1:]
+        }
+        return belief._replace(ensemble=forecast, **window)
+
+    def _append(self, rows: Float[Tensor, "... W D"], row: Float[Tensor, "... D"]) -> Tensor:
+        row = row.unsqueeze(-2)
+        if self.lag is not None and rows.shape[-2] >= self.lag:
+            if not self.lag:
+                return row[..., :0, :]
+            rows = rows[..., 1:, :]
+        return stack_rows(rows, row) if rows.shape[-2] else row
+
+    def tapers(
+        self, belief: Any, rows: int, cycle: Cycle, constants: Constants
+    ) -> Float[Tensor, "*batch Y rows_X"] | None:
+        """The newest observations' weights at the window's first rows, side by side."""
+        if self.localization is None or constants.taper is None:
+            return None
+        if self.velocity is None or self.held(belief) == 1:
+            return constants.taper.tile(rows)
+        ages = torch.nn.functional.pad(belief.dt.flip(-2).cumsum(-2).flip(-2), (0, 0, 0, 1))
+        return carried_tapers(self.localization, self.velocity, ages[..., :rows, :], cycle.problem)
+
+
+def square_root(
+    prior: Centered, predicted: Centered, innovation: Tensor, noise: Noise, taper: Tensor | None
+) -> Centered:
+    """The LETKF's analysis, or without a taper the ETKF's."""
+    if taper is not None:
+        return local_update(prior, predicted, innovation, noise, taper)
+    return Transform(noise.whiten(predicted.anomalies), noise.whiten(innovation)).apply(prior)
