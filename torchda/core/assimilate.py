@@ -10,7 +10,7 @@ from tqdm import tqdm
 from torchda.core import arguments, divergence
 from torchda.core.cycle import Cycle
 from torchda.core.history import History
-from torchda.core.method import Method
+from torchda.core.method import Method, Smoother
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed, generator_for, resolve_seed
 from torchda.core.result import Result
@@ -132,18 +132,19 @@ def _run(
             failed = divergence.newly_diverged(estimate, diverged)
             if failed is None:
                 break
-            if not cycle.first:
-                history.rescue(start, failed)
             # Repeat the cycle without them, so that their NaN is in no gradient.
             diverged = diverged.masked_fill(failed, done + row)
             aside = diverged >= 0
+        if aside is not None:
+            following = fill_belief(following, aside, torch.nan)
+            if isinstance(method, Smoother) and not cycle.first:
+                following = method.rescue(belief, following, aside)
         belief = following
         history.add(belief, estimate)
 
     fields = history.fields(belief, diverged - done, aside)
     if aside is not None:
         divergence.report(diverged, ADVICE)
-        belief = fill_belief(belief, aside, torch.nan)
     times = problem.timeline.times
     state = State(belief, times[..., -1].clone(), done + len(values), seed, diverged)
     return Result(**fields, state=state, times=times, diverged=diverged)

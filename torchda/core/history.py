@@ -24,16 +24,11 @@ class History:
         self._record, self._batch = record, batch
         self._filtered: list[Estimate] = []
         self._final: list[Estimate] = []
-        self._rescued: list[tuple[Tensor, int, list[Estimate]]] = []
 
     def add(self, belief: Any, filtered: Estimate) -> None:
         self._filtered.append(filtered)
         if (smoother := self._smoother) and _oldest_is_final(smoother, belief):
             self._final.append(smoother.review(belief, 0, self._record))
-
-    def rescue(self, belief: Any, failed: Bool[Tensor, "*batch"]) -> None:
-        """Keep what the last good belief of some failing experiments knows of its open rows."""
-        self._rescued.append((failed, len(self._final), self._open(belief)))
 
     def fields(
         self, belief: Any, failed_at: Int[Tensor, "*batch"], aside: Bool[Tensor, "*batch"] | None
@@ -45,8 +40,7 @@ class History:
             if aside is None:
                 return fields
             rows = torch.arange(first, first + len(estimates), device=aside.device)
-            at = failed_at.unsqueeze(-1)
-            lost = aside.unsqueeze(-1) & ((rows >= at) | (at < 0))
+            lost = aside.unsqueeze(-1) & (rows >= failed_at.unsqueeze(-1))
             return {name: fill(x, lost, torch.nan) for name, x in fields.items()}
 
         filtered = gathered(self._filtered, 0)
@@ -56,9 +50,6 @@ class History:
         if self._smoother is None:
             return fields | filtered
         smoothed = self._final + self._open(belief)
-        for failed, first, estimates in self._rescued:
-            for row, estimate in enumerate(estimates, first):
-                smoothed[row] = _where(failed, estimate, smoothed[row])
         if before := len(smoothed) - len(self._filtered):
             fields["revised"] = Estimates(**gathered(smoothed[:before], -before))
         return fields | gathered(smoothed[before:], 0)
@@ -82,12 +73,3 @@ class History:
 
 def _oldest_is_final(smoother: Smoother, belief: Any) -> bool:
     return smoother.lag is not None and smoother.held(belief) > smoother.lag
-
-
-def _where(chosen: Bool[Tensor, "*batch"], a: Estimate, b: Estimate) -> Estimate:
-    picked = {
-        name: x.where(chosen[(..., *[None] * AXES[name])], getattr(b, name))
-        for name, x in a._asdict().items()
-        if x is not None
-    }
-    return Estimate(**picked)

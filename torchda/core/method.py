@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from torchda.core.cycle import Cycle
@@ -67,3 +67,7 @@ class Smoother(Method):
     @abstractmethod
     def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
         """The present estimate of one of those rows, counted from the oldest."""
+
+    @abstractmethod
+    def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:
+        """The belief after a step, in which failed experiments keep their earlier rows."""

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
@@ -54,10 +54,10 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
 
     def start(self, problem: Problem, generator: torch.Generator) -> Any:
         members = problem.initial_members(self.members, generator)
-        empty = dict.fromkeys(self.belief_type._fields, members.new_empty(0, 0))
-        return self.belief_type(**empty | {"ensemble": members})._replace(
-            earlier=members.unsqueeze(-2)[..., :0, :]
-        )
+        none = members.new_empty(*members.shape[:-1], 0, problem.state_dim)
+        parts = {"ensemble": members, "earlier": none, "noise": none}
+        fields = self.belief_type._fields
+        return self.belief_type(*(parts.get(name, members.new_empty(0, 0)) for name in fields))
 
     def check(self, belief: Any, problem: Problem) -> None:
         super().check(belief, problem)
@@ -76,6 +76,10 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
             members = members.clone()  # a view would keep the whole window in memory
         return summarise(center(members), members, record)
 
+    def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:
+        kept = self._append(before.earlier, before.ensemble)
+        return after._replace(earlier=kept.where(failed[..., None, None, None], after.earlier))
+
     def step(
         self, belief: Any, cycle: Cycle, constants: Constants, record: Collection[str]
     ) -> tuple[Any, Estimate]:
@@ -85,7 +89,10 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
         likelihood = cycle.problem.like.new_zeros(()) if score else None
         if not cycle.blank:
             belief, likelihood = self.update(belief, cycle, constants, score)
-        return belief, summarise(center(belief.ensemble), belief.ensemble, record, likelihood)
+        newest = self.review(belief, self.held(belief) - 1, record)
+        # The loop watches this estimate alone, so it turns NaN if an earlier row has overflowed.
+        alarm = (0 * center(belief.earlier.detach().flatten(-2)).var).sum(-1, keepdim=True)
+        return belief, newest._replace(var=newest.var + alarm, log_likelihood=likelihood)
 
     def _slide(self, belief: Any, cycle: Cycle) -> Any:
         members = belief.ensemble.expand(*cycle.problem.batch, -1, -1)
@@ -110,7 +117,8 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
             if not self.lag:
                 return row[..., :0, :]
             rows = rows[..., 1:, :]
-        return stack_rows(rows, row) if rows.shape[-2] else row
+        # A view of the caller's times or inputs would change when the caller reuses them.
+        return stack_rows(rows, row) if rows.shape[-2] else row.clone()
 
     def tapers(
         self, belief: Any, rows: int, cycle: Cycle, constants: Constants
