@@ -16,12 +16,25 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered
 from torchda.analysis.etkf import Transform
+from torchda.linalg.basic import default_tolerance
+
+
+@torch.no_grad()
+def softening(whitened: Float[Tensor, "*batch K Y"]) -> Float[Tensor, "*batch 1 Y"]:
+    """A factor for each misfit in all iterations but the last, from predictions and observation.
+
+    It is 1, unless members that fit the observation would differ by little more than rounding.
+    Their predictions would then show no slope to the next iteration.
+    """
+    sizes = whitened.abs().amax(-2, keepdim=True)
+    return 1 / (default_tolerance(sizes.dtype) * sizes).clamp(min=1)
 
 
 def gauss_newton(
     prior: Centered,
     misfit: Centered,
     misfit_of: Callable[[Centered], Centered],
+    soft: Float[Tensor, "*batch P 1 L"],
     iterations: int,
     damping: float,
     tolerance: float,
@@ -31,9 +44,10 @@ def gauss_newton(
     Ensembles are (*batch, P, N, columns), and misfits are the whitened h(x) − y, (*batch, P, N, L).
     Each experiment of a batch stops on its own, by keeping its linearisation.
     """
-    transform = Transform(misfit.anomalies, -misfit.mean)
-    iterate, previous, moving = transform.apply(prior), prior, None
+    iterate, moving = prior, None
     for _ in range(iterations - 1):
+        transform = Transform(soft * misfit.anomalies, -soft * misfit.mean)
+        iterate, previous = transform.apply(prior), iterate
         if tolerance:
             moving = _moved(iterate, previous, prior, tolerance)
             if not moving.any():
@@ -43,9 +57,8 @@ def gauss_newton(
             linearised = Centered(*map(torch.lerp, linearised, misfit, (damping, damping)))
         if moving is not None:
             linearised = Centered(*map(torch.where, (moving, moving), linearised, misfit))
-        misfit, transform = linearised, Transform(linearised.anomalies, -linearised.mean)
-        iterate, previous = transform.apply(prior), iterate
-    return iterate
+        misfit = linearised
+    return Transform(misfit.anomalies, -misfit.mean).apply(prior)
 
 
 @torch.no_grad()

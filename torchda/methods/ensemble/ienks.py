@@ -7,14 +7,16 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
-from torchda.analysis.iterative import from_points, gauss_newton, to_points
+from torchda.analysis.iterative import from_points, gauss_newton, softening, to_points
 from torchda.analysis.localization import Localization
 from torchda.analysis.neighbourhoods import local_whitening
 from torchda.core.cycle import Cycle
+from torchda.core.noise import Independent
 from torchda.core.problem import Problem
 from torchda.core.state import WindowBelief
 from torchda.core.timeline import Context
 from torchda.core.values import Value, require_count, require_flag, require_within
+from torchda.linalg.basic import stack_rows
 from torchda.methods.ensemble.base import Constants, in_reach, log_likelihood
 from torchda.methods.ensemble.smoother import EnsembleSmoother, square_root
 
@@ -114,10 +116,16 @@ class IEnKS(EnsembleSmoother):
         cycle: Cycle,
     ) -> Centered:
         """Plain analyses, each of which takes the one before as its prior."""
-        noise = self.invertible_noise(cycle).scaled(self.iterations**0.5)
-        for step in range(self.iterations):
+        noise, early = self.invertible_noise(cycle), self.iterations - 1
+        soft = softening(noise.whiten(stack_rows(predicted.members, cycle.y)))
+        if not isinstance(noise, Independent):
+            soft = soft.amin(-1, keepdim=True)
+        # The steps' shares of R⁻¹ total 1, so the observation counts exactly once.
+        share = soft**2 / self.iterations
+        for step, root in enumerate([share.sqrt()] * early + [(1 - early * share).sqrt()]):
             predicted = predict(ensemble.members) if step else predicted
-            ensemble = square_root(ensemble, predicted, cycle.y - predicted.mean, noise, taper)
+            scaled = Centered(predicted.mean, root * predicted.anomalies)
+            ensemble = square_root(ensemble, scaled, root * (cycle.y - scaled.mean), noise, taper)
         return ensemble
 
     def _minimise(
@@ -139,6 +147,7 @@ class IEnKS(EnsembleSmoother):
             to_points(prior, 1 if taper is None else taper.shape[-1]),
             misfit(predicted),
             lambda iterate: misfit(predict(from_points(iterate.members))),
+            softening(whiten(stack_rows(predicted.members, cycle.y))),
             self.iterations,
             self.damping,
             self.tolerance,
@@ -160,7 +169,7 @@ def _run(
     start, *noises = unknowns.split(cycle.problem.state_dim, -1)
     rows = [start]
     for row in range(belief.earlier.shape[-2]):
-        forecast = cycle.advance(rows[-1], _context(belief, row))
+        forecast = cycle.advance(rows[-1], _context(belief, row, cycle))
         rows.append(forecast + noises[row] if noises else forecast)
     if noises:
         belief = belief._replace(noise=torch.stack(noises, -2))
@@ -169,8 +178,7 @@ def _run(
     return belief._replace(ensemble=rows[-1])
 
 
-def _context(belief: WindowBelief, row: int) -> Context:
+def _context(belief: WindowBelief, row: int, cycle: Cycle) -> Context:
     """What the dynamics were given in the forecast from an earlier row."""
-    t, dt = (x[..., row, :] for x in (belief.t, belief.dt))
-    t, dt = (x.reshape(()) if x.numel() == 1 else x for x in (t, dt))
+    t, dt = (x[..., row, :].reshape_as(cycle.context["t"]) for x in (belief.t, belief.dt))
     return Context(t=t, dt=dt, u=belief.u[..., row, :] if belief.u.shape[-1] else None)
