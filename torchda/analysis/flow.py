@@ -42,6 +42,8 @@ def carried_tapers(
     geometry = problem.geometry
     assert geometry is not None
     drifts = ages * torch.atleast_1d(cast(velocity, ages)).unsqueeze(-2)
-    places = (geometry._moved(geometry.state, drift) for drift in drifts.split(1, -2))
-    tapers = [weights_at(localization, geometry.offsets(geometry.obs, p), ages) for p in places]
-    return torch.cat(tapers, -1)
+    # With the states ahead of all batch axes, one call of the taper serves the whole window.
+    drifts = drifts[(None,) * (len(problem.batch) + 2 - drifts.ndim)].movedim(-2, 0)
+    places = geometry._moved(geometry.state, drifts.unsqueeze(-2))
+    tapers = weights_at(localization, geometry.offsets(geometry.obs, places), ages)
+    return torch.broadcast_tensors(tapers, drifts[..., :1, None])[0].movedim(0, -2).flatten(-2)
