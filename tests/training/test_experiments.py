@@ -14,14 +14,20 @@ from torchda.training.tuning import tune
 from torchda.training.twin import TwinExperiments
 
 
-def twins():
+def twins(window=4):
     system = da.StateSpaceModel(
         da.models.Lorenz96(dim=12),
         da.models.Select(range(0, 12, 2)),
         da.Gaussian(torch.full((12,), 2.0), std=3.0),
         da.Gaussian(var=1.0),
     )
-    sizes = {"batch_size": 3, "window": 4, "windows": 3, "val_experiments": 6, "val_cycles": 80}
+    sizes = {
+        "batch_size": 3,
+        "window": window,
+        "windows": 3,
+        "val_experiments": 6,
+        "val_cycles": 80,
+    }
     sizes |= {"test_experiments": 5, "test_cycles": 12, "spin_up": 30, "burn_in": 4}
     return TwinExperiments(system, 0, initial_std=1.0, **sizes)
 
@@ -91,6 +97,41 @@ def test_a_diverged_experiment_is_scored_counted_and_started_again():
     expected = da.rmse(data.climate.expand(8, -1), data.test.truth[2, 4:]).mean()
     torch.testing.assert_close(data.score(result, data.test)[2], expected)
     assert report.compare(data, result, result)["diverged"] == 1
+
+
+@pytest.mark.parametrize(
+    "method", [da.EnKS(40, 0), da.EnKS(40, 2), da.IEnKS(40, 2, 2)], ids=["lag-0", "enks", "ienks"]
+)
+def test_a_lost_experiments_whole_window_starts_again_near_the_truth(method):
+    data = twins(window=1)  # shorter than the smoothers' own
+    data.scale = 0.01
+    module = FilterTraining(method, data, Schedule(1e-3, 1e-3, 10, 0.1), {})
+    module.log = module.log_dict = lambda *_, **__: None
+    windows, state = list(data.draw(0)), None
+    windows[-1].y[1] = 1e30
+    for window in windows:
+        state = data.run(method, data.system, window, state).state
+        module.training_step(window)
+    assert (state.diverged.tolist(), module._carried.diverged.tolist()) == ([-1, 2, -1], [-1] * 3)
+    belief = module._carried.belief
+    rows = torch.cat([belief.earlier[1], belief.ensemble[1].unsqueeze(1)], 1)
+    truth = torch.cat([window.truth[1] for window in windows[-1 - method.lag :]])
+    torch.testing.assert_close(rows.mean(0), truth, atol=0.01, rtol=0)
+    assert (rows.std(0) > 1e-3).all()
+    assert all(torch.equal(a[::2], b[::2]) for a, b in zip(belief[:2], state.belief, strict=False))
+    assert all(x.isfinite().all() for x in belief)
+
+
+def test_a_smoother_is_scored_on_the_estimate_that_is_asked_for():
+    data = twins()
+    filtered = data.run(da.EnKS(6, 2), data.system, data.test)
+    torch.testing.assert_close(
+        filtered.mean, data.run(da.ETKF(6), data.system, data.test).mean, atol=1e-3, rtol=0
+    )
+    data.smoothed = True
+    smoothed = data.run(da.EnKS(6, 2), data.system, data.test)
+    assert torch.equal(smoothed.filtered.mean, filtered.mean)
+    assert not torch.equal(smoothed.mean, filtered.mean)
 
 
 def test_the_gain_has_the_standard_error_of_paired_differences():

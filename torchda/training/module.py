@@ -8,7 +8,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchda.core.method import Method
+from torchda.core.method import Method, Smoother
 from torchda.core.random import derive_seed, generator_for, standard_normal
 from torchda.core.state import State, fill, fill_belief
 from torchda.core.values import require_count, require_positive
@@ -54,11 +54,13 @@ class FilterTraining(LightningModule):
         self.method, self.system = method, data.system
         self.data, self.schedule, self.notes = data, schedule, notes
         self._carried: State | None = None
+        self._truths: list[Tensor] = []  # a smoother's window may reach back beyond the last one
 
     def training_step(self, window: Window) -> Tensor:
         state = self._carried if window.continues else None
         result = self.data.run(self.method, self.system, window, state)
         errors = self.data.score(result, window)
+        self._truths = [*(self._truths if window.continues else ()), *window.truth.unbind(1)]
         self._carried = self._revive(result.state.detach(), errors, window)
         error = errors.mean()
         # In units of the field's own variation, one clipping threshold suits all data.
@@ -83,11 +85,12 @@ class FilterTraining(LightningModule):
         noise = 0.25 * self.data.scale * standard_normal(members.shape, generator, members)
         # One member's noise moves the centre, so that the error is as large as the spread.
         errors = noise[:, :1] + noise - noise.mean(1, True)
-        truth, belief = window.truth.nan_to_num().unsqueeze(1), fill_belief(state.belief, lost, 0)
-        fresh = {"ensemble": truth[:, :, -1] + errors}
-        if hasattr(belief, "earlier"):
-            rows = [max(-2 - age, -truth.shape[2]) for age in range(belief.earlier.shape[-2])]
-            fresh["earlier"] = truth[:, :, rows[::-1]] + errors.unsqueeze(-2)
+        belief = fill_belief(state.belief, lost, 0)
+        held = self.method.held(belief) if isinstance(self.method, Smoother) else 1
+        rows = torch.stack(self._truths[-held:], 1).nan_to_num()[:, None] + errors[:, :, None]
+        fresh = {"ensemble": rows[:, :, -1]}
+        if held > 1:
+            fresh["earlier"] = rows[:, :, :-1]
         revived = {name: getattr(belief, name) + fill(x, ~lost, 0) for name, x in fresh.items()}
         diverged = state.diverged.clamp(max=-1)
         return state._replace(belief=belief._replace(**revived), diverged=diverged)
