@@ -21,6 +21,17 @@ def close(found, expected, tolerance=1e-9):
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
+def joined(parts, name):
+    """A field over the consecutive results of a run, with each revision put in its place."""
+    axis, rows = parts[0].diverged.ndim, []
+    for part in parts:
+        if part.revised is not None:
+            revised = getattr(part.revised, name).unbind(axis)
+            rows[-len(revised) :] = revised
+        rows += getattr(part, name).unbind(axis)
+    return torch.stack(rows, axis)
+
+
 def same(x):
     return x
 

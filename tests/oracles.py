@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg, stats
 
 
-def condition_jointly(mean, cov, f, q, h, r, y):
-    """Filter means, covariances and log p(y), by conditioning all states on all earlier data."""
+def condition_jointly(mean, cov, f, q, h, r, y, lag=0):
+    """Means, covariances and log p(y), by conditioning each state on the rows up to `lag` later."""
     rows, size = len(y), len(mean)
     # Every state is a linear function of the first state and of the process noises.
     spread = np.zeros((rows * size, rows * size))
@@ -18,7 +18,8 @@ def condition_jointly(mean, cov, f, q, h, r, y):
     all_h, all_r, flat = np.kron(np.eye(rows), h), np.kron(np.eye(rows), r), y.ravel()
     means, covs = [], []
     for k in range(rows):
-        seen = np.flatnonzero(~np.isnan(flat[: (k + 1) * y.shape[1]]))
+        known = rows if lag is None else k + 1 + lag
+        seen = np.flatnonzero(~np.isnan(flat[: known * y.shape[1]]))
         hk, block = all_h[seen], slice(k * size, (k + 1) * size)
         y_cov = hk @ x_cov @ hk.T + all_r[np.ix_(seen, seen)]
         gain = np.linalg.solve(y_cov, hk @ x_cov).T
@@ -89,3 +90,77 @@ def hybrid_letkf(members, cov, h, y, r, taper):
         analysis[:, i] += gain @ white @ (y[near] - h[near] @ mean)
         analysis[:, i] -= (members - mean) @ local.T @ reduced
     return analysis
+
+
+def enks(members, model, observe, y, r, taper, lag, inflation=1.0):
+    """Evensen & van Leeuwen (2000) with local transforms: filtered and smoothed members.
+
+    `taper(age)` is (Y, X), for the state that lies `age` rows before the observation.
+    """
+    filtered, rows = [], []
+    for k, observed in enumerate(y):
+        rows.append(model(rows[-1]) if k else members)
+        predicted = observe(rows[-1])
+        for age in range(min(k, lag) + 1):
+            factor = 1.0 if age else inflation
+            rows[k - age] = letkf(
+                rows[k - age], lambda _, p=predicted: p, observed, r, taper(age), factor
+            )
+        filtered.append(rows[-1])
+    return np.array(filtered), np.array(rows)
+
+
+def gauss_newton(members, predict, y, r, taper, iterations):
+    """The transform iEnKS of Bocquet & Sakov (2014), with a w and a T for each point (2016)."""
+    (size, points), mean = members.shape, members.mean(0)
+    w, transforms = np.zeros((points, size)), np.tile(np.eye(size), (points, 1, 1))
+    iterate = members.copy()
+    for _ in range(iterations):
+        predicted = predict(iterate)
+        images, innovation = predicted - predicted.mean(0), y - predicted.mean(0)
+        for i, near, precision in local_problems(y, r, taper):
+            white = np.linalg.cholesky(precision)
+            slopes = np.linalg.inv(transforms[i]) @ images[:, near] @ white
+            # The gradient and the Hessian, in the basis where no digits are lost when stiff.
+            vectors, s, right = np.linalg.svd(slopes)
+            s = linalg.diagsvd(s, *slopes.shape)
+            gradient = (size - 1) * w[i] @ vectors - s @ right @ (innovation[near] @ white)
+            values = size - 1 + (s**2).sum(1)
+            w[i] -= vectors @ (gradient / values)
+            transforms[i] = vectors * np.sqrt((size - 1) / values) @ vectors.T
+            iterate[:, i] = mean[i] + (w[i] + transforms[i]) @ (members[:, i] - mean[i])
+    return iterate
+
+
+def anneal(members, predict, y, r, taper, iterations):
+    """Multiple data assimilation (Emerick & Reynolds, 2013), in equal square-root steps."""
+    for _ in range(iterations):
+        members = letkf(members, predict, y, iterations * r, taper)
+    return members
+
+
+def ienks(members, model, observe, y, r, taper, lag, solve, inflation=1.0, noise=None):
+    """Filtered and smoothed members, where `solve` fits each window to its newest row.
+
+    `noise` holds the process noise that the members draw for each row. It is fitted too.
+    """
+    filtered, rows, noise = [], [], [] if noise is None else list(noise)
+    for k, observed in enumerate(y):
+        first = max(0, k - lag)
+        rows.append(model(rows[-1]) + (noise[k] if noise else 0) if k else members)
+
+        def run(unknowns, steps=k - first):
+            start, *added = np.split(unknowns, unknowns.shape[1] // members.shape[1], axis=1)
+            window = [start]
+            for step in range(steps):
+                window.append(model(window[-1]) + (added[step] if added else 0))
+            return window, added
+
+        unknowns = [rows[first], *noise[first + 1 : k + 1]]
+        weights = np.hstack([taper(k - first - j) for j in range(len(unknowns))])
+        fitted = solve(np.hstack(unknowns), lambda x: observe(run(x)[0][-1]), observed, r, weights)
+        factor = np.where((weights[~np.isnan(observed)] > 0).any(0), inflation, 1)
+        fitted = fitted.mean(0) + factor * (fitted - fitted.mean(0))
+        rows[first:], noise[first + 1 : k + 1] = run(fitted)
+        filtered.append(rows[-1])
+    return np.array(filtered), np.array(rows)

@@ -16,6 +16,7 @@ class Options:
     inflation: Any = 1.1
     width: Any = 1.2
     weight: Any = 0.4
+    velocity: Any = 0.3
     units: Any = 1.0
     dim: int = 4
 
@@ -26,6 +27,10 @@ class Options:
     @property
     def local(self):
         return self.plain | {"localization": da.GaspariCohn(self.width)}
+
+    @property
+    def moving(self):
+        return self.local | {"velocity": self.velocity}
 
     @property
     def hybrid(self):
@@ -42,12 +47,18 @@ class Entry(NamedTuple):
     def __call__(self, **options):
         return self.build(Options(**options))
 
+    @property
+    def lag(self):
+        """How many later rows an estimate takes in. None is all."""
+        return getattr(self(), "lag", 0)
+
     def neutral(self, **options):
         """With the settings at which it solves the linear Gaussian problem."""
         return self(**{"inflation": 1.0, "width": 1e9, "weight": 0.0} | options)
 
 
 GLOBAL, LOCAL, BLENDED = "inflation", "inflation width", "inflation width weight"
+MOVING = "inflation width velocity"
 METHODS = {
     "kalman": Entry(lambda o: da.KalmanFilter()),
     "interpolation": Entry(lambda o: da.OptimalInterpolation(), memory=False),
@@ -60,6 +71,14 @@ METHODS = {
     "letkf": Entry(lambda o: da.LETKF(**o.local), LOCAL),
     "letkf-exact": Entry(lambda o: da.LETKF(**o.local, exact=True), LOCAL),
     "letkf-hybrid": Entry(lambda o: da.LETKF(**o.local, hybrid=o.hybrid), BLENDED),
+    "enks-full": Entry(lambda o: da.EnKS(**o.plain, lag=None), GLOBAL),
+    "enks-stochastic": Entry(
+        lambda o: da.EnKS(**o.plain, lag=1, stochastic=True), GLOBAL, sampled=True
+    ),
+    "enks-local": Entry(lambda o: da.EnKS(**o.local, lag=2), LOCAL),
+    "ienks-rotated": Entry(lambda o: da.IEnKS(**o.plain, lag=2, iterations=2, rotate=True), GLOBAL),
+    "ienks-local": Entry(lambda o: da.IEnKS(**o.local, lag=1, iterations=2), LOCAL),
+    "ienks-mda": Entry(lambda o: da.IEnKS(**o.moving, lag=2, iterations=2, mda=True), MOVING),
 }
 
 

@@ -12,14 +12,15 @@ from tests.oracles import condition_jointly
 PAIR = [[1, 0.5], [0.5, 1]]
 VELOCITY = [[1.0, 1.0], [0.0, 1.0]]
 with_memory = methods(lambda entry: entry.memory)
+ROTATED = METHODS["etkf-rotated"], METHODS["ienks-rotated"]
 
 
 def solve(entry, mean, cov, h, noise, y, times=None, dtype=torch.float64, **changes):
-    """The result, and the error that sampling and six printed digits allow."""
+    """The filtering result, and the error that sampling and six printed digits allow."""
     noisy = "process_noise" in changes and len(y) > 1 and entry.uses
     size, tolerance = (20_000, 0.04) if entry.sampled or noisy else (5, 1e-6)
     batch = ()
-    if noisy and entry is METHODS["etkf-rotated"]:  # a rotation costs N³
+    if noisy and entry in ROTATED:  # a rotation costs N³
         size, batch, tolerance = 100, (60,), 0.08
     prior = da.Ensemble(members_with(mean, cov, size)) if entry.uses else da.Gaussian(mean, cov=cov)
     geometry = da.geometry.Euclidean(np.zeros(len(mean)), np.zeros(len(h)))
@@ -28,7 +29,7 @@ def solve(entry, mean, cov, h, noise, y, times=None, dtype=torch.float64, **chan
     y = tensor(y, dtype).expand(*batch, -1, -1)
     method = entry.neutral(members=size, dim=len(mean))
     result = da.assimilate(method, model, y, times=times, record=("cov", "log_likelihood"), seed=0)
-    fields = result.mean, result.cov, result.log_likelihood
+    fields = result.filtered.mean, result.filtered.cov, result.log_likelihood
     return *(x.mean(0) if batch else x for x in fields), tolerance
 
 
@@ -95,7 +96,7 @@ def test_uneven_times_f4(entry):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_covariances_survive_rounding_f5(entry, dtype):
     model = {"dynamics": da.models.Linear(VELOCITY), "process_noise": da.Gaussian(var=1e-6)}
-    y = [[0.0]] * (3 if entry is METHODS["etkf-rotated"] else 50)
+    y = [[0.0]] * (3 if entry in ROTATED else 50 if entry.lag == 0 else 10)
     _, cov, _, tolerance = solve(
         entry, [0, 0], 1e4 * np.eye(2), [[1, 0]], da.Gaussian(var=1e-4), y, dtype=dtype, **model
     )

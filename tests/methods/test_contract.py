@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchda as da
-from tests.helpers import NAN, close, random_cov, tensor
+from tests.helpers import NAN, close, joined, random_cov, tensor
 from tests.methods.catalogue import METHODS, methods
 from tests.oracles import condition_jointly
 
@@ -51,8 +51,16 @@ def run(method, model, y, seed=0, **options):
     return da.assimilate(method, model, y, record=FIELDS, seed=seed, **options)
 
 
+def outputs(result):
+    """The recorded fields, and a smoother's filtering estimates too."""
+    found = [getattr(result, name) for name in FIELDS]
+    if result.filtered.mean is not result.mean:
+        found += [getattr(result.filtered, name) for name in FIELDS[:3]]
+    return found
+
+
 def loss(result, index=...):
-    return sum(getattr(result, name)[index].sin().sum() for name in FIELDS)
+    return sum(x[index].sin().sum() for x in outputs(result))
 
 
 def gradients(value, leaves):
@@ -64,8 +72,8 @@ def leaves(*values):
 
 
 def agree(found, expected, index=..., tolerance=1e-8):
-    for name in FIELDS:
-        close(getattr(found, name)[index], getattr(expected, name), tolerance)
+    for x, wanted in zip(outputs(found), outputs(expected), strict=True):
+        close(x[index], wanted, tolerance)
 
 
 @pytest.fixture
@@ -90,7 +98,9 @@ def test_whole_equals_chunked_equals_saved_and_continued(entry, tmp_path):
             state.save(tmp_path / "state.pt")
             state = da.load_state(tmp_path / "state.pt")
     for name in ("mean", "var", "cov"):
-        close(torch.cat([getattr(part, name) for part in parts], 1), getattr(whole, name), 1e-13)
+        close(joined(parts, name), getattr(whole, name), 1e-13)
+        filtered = torch.cat([getattr(part.filtered, name) for part in parts], 1)
+        close(filtered, getattr(whole.filtered, name), 1e-13)
     close(sum(part.log_likelihood for part in parts), whole.log_likelihood, 1e-13)
     assert torch.equal(torch.cat([part.times for part in parts]), whole.times)
 
@@ -126,13 +136,14 @@ GRIDS = {
 
 
 @methods()
-@pytest.mark.parametrize("size", [3, 4, 6], ids=["G=Y", "G=X", "G=N"])
-def test_a_grid_of_any_one_parameter_equals_loop(entry, size, common_noise):
-    values, y = torch.linspace(0.6, 1.3, size, dtype=torch.float64)[:, None], data(rows=3)
+def test_a_grid_of_any_one_parameter_equals_loop(entry, common_noise):
+    values, y = torch.linspace(0.6, 1.3, 6, dtype=torch.float64)[:, None], data(rows=3)
     builders = [lambda v, part=part: (entry(), system(**part(v))) for part in GRIDS.values()]
     builders += [lambda v, name=name: (entry(**{name: v}), system()) for name in entry.uses.split()]
     for build in builders:
-        agree(run(*build(values), y), run(*build(values[1]), y), 1)
+        alone = run(*build(values[1]), y)
+        for size in (3, 4, 6):  # as many values as observations, variables and members
+            agree(run(*build(values[:size]), y), alone, 1)
 
 
 @methods()
@@ -140,7 +151,7 @@ def test_a_grid_crosses_a_batch_of_data_and_continues(entry, common_noise):
     values, y = tensor([0.7, 1.2]).view(2, 1, 1), data(3)
 
     def build(v):
-        return entry(inflation=v, width=v), system(dynamics=Damped(v))
+        return entry(inflation=v, width=v, velocity=v), system(dynamics=Damped(v))
 
     state = run(*build(values), y[:, :2]).state
     rest = run(*build(values), y[:, 2:], state=state)
@@ -198,6 +209,17 @@ def test_inputs_are_unchanged_even_by_models_that_write_in_place_f9(entry):
 
 
 @methods()
+def test_a_state_does_not_change_when_the_caller_reuses_its_arrays(entry):
+    y, times, inputs = data(gaps=False)[:2], tensor([0, 1]), tensor([[1], [2]])
+    model = system(dynamics=lambda x, t, u: x + t * u)
+    state = run(entry(), model, y, times=times, inputs=inputs).state
+    before = copy.deepcopy(state)
+    for array in (y, times, inputs):
+        array.add_(2)
+    assert all(map(torch.equal, (*state.belief, state.time), (*before.belief, before.time)))
+
+
+@methods()
 def test_a_seed_fixes_the_run_and_leaves_the_global_generator_alone_f10(entry):
     first = run(entry(), system(), data())
     torch.rand(3)
@@ -219,16 +241,18 @@ def test_agrees_with_conditioning_of_the_joint_gaussian(entry, noise):
     prior = da.Gaussian(mean, cov=cov) if entry.sampled else da.Ensemble(MEMBERS)
     model = system(prior=prior, obs_noise=noise(R), process_noise=da.Gaussian(var=q))
     result = run(entry.neutral(members=20_000 if entry.sampled else 6), model, y)
-    expected = condition_jointly(*map(np.asarray, (mean, cov, F, q * np.eye(4), H, r, y)))
-    for pair in zip((result.mean, result.cov, result.log_likelihood), expected, strict=True):
-        close(*pair, 0.03 if entry.sampled else 1e-8)
-    close(result.var, result.cov.diagonal(dim1=-2, dim2=-1))
+    problem = [np.asarray(x) for x in (mean, cov, F, q * np.eye(4), H, r, y)]
+    for estimates, lag in [(result.filtered, 0), (result, entry.lag)]:
+        found = estimates.mean, estimates.cov, result.log_likelihood
+        for pair in zip(found, condition_jointly(*problem, lag), strict=True):
+            close(*pair, 0.03 if entry.sampled else 1e-8)
+        close(estimates.var, estimates.cov.diagonal(dim1=-2, dim2=-1))
 
 
 @methods()
 @noises
 def test_gradcheck(entry, noise):
-    def function(y, f, h, root, members, q, inflation, width, weight):
+    def function(y, f, h, root, members, q, inflation, width, weight, velocity):
         model = system(
             dynamics=da.models.Linear(f),
             observation=da.models.Linear(h),
@@ -236,10 +260,11 @@ def test_gradcheck(entry, noise):
             obs_noise=noise(root @ root.T),
             process_noise=da.Gaussian(var=q),
         )
-        method = entry(inflation=inflation, width=width, weight=weight)
+        method = entry(inflation=inflation, width=width, weight=weight, velocity=velocity)
         return loss(run(method, model, y + 0 * data()))
 
-    values = leaves(data(gaps=False), F, H, torch.linalg.cholesky(R), MEMBERS, 0.2, 1.1, 1.2, 0.4)
+    root = torch.linalg.cholesky(R)
+    values = leaves(data(gaps=False), F, H, root, MEMBERS, 0.2, 1.1, 1.2, 0.4, 0.3)
     assert torch.autograd.gradcheck(function, values, fast_mode=True, atol=1e-6, rtol=1e-5)
 
 
@@ -257,8 +282,9 @@ def test_units_do_not_matter(entry, noise, dtype, tolerance):
     )
     found = run(entry(units=a.numpy()), scaled, (y * b).to(dtype))
     expected = run(entry(), system(obs_noise=noise(R)), y.to(dtype))
-    close(found.mean / a, expected.mean, tolerance)
-    close(found.var / a**2, expected.var, tolerance)
+    for ours, theirs in [(found, expected), (found.filtered, expected.filtered)]:
+        close(ours.mean / a, theirs.mean, tolerance)
+        close(ours.var / a**2, theirs.var, tolerance)
     close(found.log_likelihood + (b.log() * ~y.isnan()).sum(), expected.log_likelihood, tolerance)
 
 
@@ -270,15 +296,15 @@ def test_float32_follows_the_data_and_agrees_with_float64(entry, noise, monkeypa
     monkeypatch.setattr(torch, "randn", lambda *a, dtype, **k: randn(*a, **k).to(dtype))
     single, double = (run(entry(), system(obs_noise=noise(R)), y) for y in (data().float(), data()))
     for result, dtype in [(single, torch.float32), (double, torch.float64)]:
-        assert {getattr(result, name).dtype for name in FIELDS} == {dtype}
+        assert {x.dtype for x in outputs(result)} == {dtype}
         assert {x.dtype for x in result.state.belief} == {dtype}
     agree(single, double, tolerance=2e-4)
 
 
 @methods()
 def test_copies_and_inference_mode_give_the_same_numbers(entry):
-    inflation, width, weight, var = leaves(1.1, 1.2, 0.4, 0.5)
-    method = entry(inflation=inflation, width=width, weight=weight)
+    inflation, width, weight, velocity, var = leaves(1.1, 1.2, 0.4, 0.3, 0.5)
+    method = entry(inflation=inflation, width=width, weight=weight, velocity=velocity)
     model = system(obs_noise=da.Gaussian(var=var))
     assert len(list(method.parameters())) == len(entry.uses.split())
     with torch.inference_mode():
@@ -357,14 +383,18 @@ def test_devices_are_never_mixed(entry, noise):
 
 
 @methods()
-def test_a_cycle_reads_from_the_device_at_most_twice(entry):
+def test_a_cycle_reads_from_the_device_once_and_once_more_for_each_analysis(entry):
     counts = []
     for rows in (2, 6):
         method, model, y = entry(), system(), data(rows=rows, gaps=False)
         with HostReads() as reads:
             run(method, model, y)
         counts.append(len(reads.answers))
-    assert counts[1] - counts[0] <= 2 * 4
+    allowed = 1 + getattr(method, "iterations", 1)
+    # Whatever the lag, local iterations size their neighbourhoods once, and a moving taper has
+    # its width and its weights checked once.
+    allowed += (entry is METHODS["ienks-local"]) + 2 * ("velocity" in entry.uses)
+    assert counts[1] - counts[0] <= allowed * 4
 
 
 @methods()
@@ -380,7 +410,8 @@ def test_a_diverging_experiment_is_reported_and_spoils_no_other(entry, noise):
     expected = run(method, model, healthy)
     assert result.diverged.tolist() == [-1, 1, -1]
     assert result.mean[1, 1:].isnan().all()
-    close(result.mean[1, 0], expected.mean[1, 0])
+    assert result.filtered.mean[1, 1:].isnan().all()
+    close(result.mean[1, 0], expected.filtered.mean[1, 0])
     found, wanted = (
         (value, *torch.autograd.grad(value, free, materialize_grads=True, retain_graph=True))
         for value in (loss(result, slice(0, 3, 2)), loss(expected, slice(0, 3, 2)))
@@ -392,31 +423,51 @@ def test_a_diverging_experiment_is_reported_and_spoils_no_other(entry, noise):
     assert ahead.mean.isnan().flatten(1).any(1).tolist() == [False, True, False]
 
 
+@methods(lambda entry: entry.lag != 0)
+@pytest.mark.filterwarnings("ignore::torchda.DivergenceWarning")
+def test_the_rows_before_a_failure_keep_their_estimates_wherever_the_run_is_cut(entry):
+    y, failures = data(3, rows=6, gaps=False), {0: 0, 1: 3}
+    before = run(entry(), system(), y[:, :3])
+    for experiment, row in failures.items():
+        y[experiment, row] = 1e200
+    whole, parts = run(entry(), system(), y), []
+    for chunk in y.split([1, 2, 1, 2], dim=-2):
+        parts.append(run(entry(), system(), chunk, state=parts[-1].state if parts else None))
+    assert whole.diverged.tolist() == parts[-1].diverged.tolist() == [0, 3, -1]
+    for name in ("mean", "var", "cov"):
+        for found in (getattr(whole, name), joined(parts, name)):
+            close(found[1, :3], getattr(before, name)[1])
+            close(found[2], getattr(whole, name)[2])
+            assert all(
+                found[experiment, row:].isnan().all() for experiment, row in failures.items()
+            )
+
+
 @methods(lambda entry: entry.uses)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("cause", ["data", "step"])
-def test_a_model_that_blows_up_spoils_no_other_experiment(entry, dtype, cause):
+def test_a_model_that_blows_up_spoils_no_other_experiment(entry, dtype):
     free = forcing, gain = leaves(8.0, 0.05)
 
     def inflation(members):
         # The logarithm has no gradient at zero spread, which a set-aside experiment has.
         return 1.1 + (gain * members.var(-2).log()).tanh()
 
-    def solve(wild):
+    def solve(cause=None):
         y, dt = data(2, rows=8, gaps=False).to(dtype), tensor([[0.02], [0.02]])
-        if wild and cause == "data":
+        if cause == "data":
             y[1, 0] = 3e3
-        elif wild:
+        elif cause == "step":
             dt[1] = 5.0
         dynamics = da.models.Lorenz96(4, forcing, dt, steps=4)
-        return run(entry(inflation=inflation), system(dynamics=dynamics, process_noise=None), y)
+        result = run(entry(inflation=inflation), system(dynamics=dynamics, process_noise=None), y)
+        return result.mean[0], *gradients(loss(result, 0), free)
 
-    with pytest.warns(da.DivergenceWarning, match=r"experiment \[1\]"):
-        result = solve(wild=True)
-    expected, tolerance = solve(wild=False), 1e-7 if dtype == torch.float64 else 3e-3
-    close(result.mean[0], expected.mean[0], tolerance)
-    for pair in zip(*(gradients(loss(r, 0), free) for r in (result, expected)), strict=True):
-        close(*pair, tolerance)
+    expected, tolerance = solve(), 1e-7 if dtype == torch.float64 else 3e-3
+    for cause in ("data", "step"):
+        with pytest.warns(da.DivergenceWarning, match=r"experiment \[1\]"):
+            found = solve(cause)
+        for pair in zip(found, expected, strict=True):
+            close(*pair, tolerance)
 
 
 def test_every_exported_method_is_in_the_catalogue():
