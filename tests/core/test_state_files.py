@@ -31,6 +31,21 @@ def test_an_ensemble_state_of_format_1_continues():
     close(result.state.belief.ensemble[:, 0], [0.292893, 1, 1.707107], 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [("lagged", da.EnKS(3, lag=2)), ("window", da.IEnKS(3, lag=2, iterations=2))],
+)
+def test_a_smoothers_state_of_format_1_continues(kind, method):
+    # The members [-1, 0, 1] at time 0.5, and their forecast to time 2 with u = 3. No observation.
+    state = da.load_state(SAMPLES / f"{kind}_v1.state")
+    system = local_level(
+        dynamics=lambda x, t, dt, u: x + t * dt * u, process_noise=da.Gaussian(1.0, var=0.0)
+    )
+    result = da.assimilate(method, system, tensor([[10]]), times=[3], inputs=[[-1]], state=state)
+    close(result.state.belief.ensemble[:, 0], [8.292893, 9, 9.707107], 1e-6)
+    close(torch.cat([result.revised.mean, result.revised.var], -1), [[1, 0.5], [11, 0.5]])
+
+
 def test_one_state_continues_into_a_batch_of_another_precision(saved):
     y = torch.tensor([[[3.0]], [[0.5]]])
     result = da.assimilate(da.KalmanFilter(), local_level(), y, state=da.load_state(str(saved)))
