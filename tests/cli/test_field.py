@@ -57,6 +57,16 @@ def test_a_field_with_gaps_trains_with_other_slots(run, waves, overrides):
     assert metrics["rmse"] < float(waves.std())
 
 
+@pytest.mark.parametrize("overrides", ["method=ienks", "method=enks estimate=smoothed"])
+def test_a_field_with_gaps_trains_a_smoother(run, waves, overrides):
+    waves[10:14] = waves[50] = waves[::3, 4] = np.nan
+    waves.to_netcdf("gaps.nc")
+    small = "method.members=16", "trainer.max_epochs=1", "tuning.half_width=[1500]"
+    metrics = run(*FIELD, "data.path=gaps.nc", *small, *overrides.split())
+    assert (metrics["steps"], metrics["diverged"]) == (3, 0)
+    assert metrics["rmse"] < float(waves.std())
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

@@ -25,6 +25,11 @@ SET_UPS = {
     "localization=gaussian observation.indices=[0,3,3,20]": da.LETKF,
     "localization=step method.exact=true tuning.half_width=null": da.LETKF,
 }
+SMOOTHERS = {
+    "method=ienks model.dim=12": da.IEnKS,
+    "method=ienks method.mda=false model=lorenz63": da.IEnKS,
+    "method=enks estimate=smoothed model.dim=12": da.EnKS,
+}
 
 
 def weights(path):
@@ -36,7 +41,9 @@ def same_weights(a, b):
 
 
 def test_every_config_is_used_by_some_test():
-    used = " ".join([*SET_UPS, *(p.read_text() for p in (ROOT / "conf").rglob("*.yaml"))])
+    used = " ".join(
+        [*SET_UPS, *SMOOTHERS, *(p.read_text() for p in (ROOT / "conf").rglob("*.yaml"))]
+    )
     used = used.replace(": ", "=") + " debug=quick experiment=field suite=speed"
     files = [f"{p.parent.name}={p.stem}" for p in (ROOT / "conf").glob("*/*.yaml")]
     assert files
@@ -54,6 +61,17 @@ def test_a_set_up_trains_and_its_checkpoint_filters(run, overrides):
     assert type(method) is SET_UPS[overrides]
     _, y = da.simulate(system, 2, batch=(3,), seed=0)
     assert da.assimilate(method, system, y, seed=0).mean.isfinite().all()
+
+
+@pytest.mark.parametrize("overrides", SMOOTHERS)
+def test_a_smoother_trains_on_the_estimate_that_is_asked_for(run, overrides):
+    metrics = run(*overrides.split(), "trainer.max_epochs=1", "data.spin_up=10", "model.steps=2")
+    assert 0 < metrics["rmse"] < 5
+    assert metrics["estimate"] == ("smoothed" if "smoothed" in overrides else "filtered")
+    method = da.load_method(metrics["checkpoint"])
+    assert type(method) is SMOOTHERS[overrides]
+    assert method.velocity == (None if "lorenz63" in overrides else 6)
+    assert method.inflation.head.weight.any()
 
 
 def test_fixed_slots_score_exactly_as_the_baseline(run):
@@ -140,10 +158,13 @@ def test_a_resumed_run_keeps_an_earlier_best_epoch(run, refusal):
     assert "GaspariCohn" in refusal(f"ckpt_path={fixed['last_checkpoint']}", "localization=none")
 
 
-def test_a_stored_checkpoint_of_format_1_resumes(run):
+def test_a_stored_checkpoint_of_format_1_resumes(run, refusal):
     sample = ROOT / "tests/io/samples/twin_v1.ckpt"
+    assert "estimate" not in torch.load(sample, weights_only=True)["config"]
     sizes = ["inflation.hidden=2", "model.dim=8", "method.members=4", "trainer.max_epochs=3"]
     assert run(*sizes, f"ckpt_path={sample}")["steps"] == 9
+    message = refusal(*sizes, f"ckpt_path={sample}", "estimate=smoothed")
+    assert "estimate=filtered (now smoothed)" in message
 
 
 def test_jobs_of_a_sweep_and_simultaneous_runs_keep_apart(run, tmp_path):
@@ -190,6 +211,7 @@ def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refu
         ("localization=null", "one of .*none"),
         ("trainer.max_epochs=1.5", "max_epochs must be an integer"),
         ("observation.indices=3", "indices must be"),
+        ("estimate=best", "estimate must be filtered or smoothed"),
         ("method=kalman", "Available options"),
         ("method.member=3", "method.member"),
         ("+method.colour=3", "colour"),
