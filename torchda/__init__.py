@@ -10,7 +10,16 @@ from torchda.core.result import Result
 from torchda.core.simulate import simulate
 from torchda.core.state import State, load_state
 from torchda.core.system import StateSpaceModel
+from torchda.inverse.enrml import EnRML
+from torchda.inverse.esmda import ES, ESMDA
+from torchda.inverse.inversion import Inversion
+from torchda.inverse.invert import invert
+from torchda.inverse.localization import CorrelationThreshold
+from torchda.inverse.outputs import FailureWarning
+from torchda.inverse.result import InversionResult
+from torchda.inverse.rml import RML
 from torchda.io.checkpoints import load_method, load_system, save_method
+from torchda.io.inversions import load_inversion, save_inversion
 from torchda.methods.ensemble.enkf import EnKF
 from torchda.methods.ensemble.enks import EnKS
 from torchda.methods.ensemble.etkf import ETKF
@@ -21,18 +30,26 @@ from torchda.methods.gaussian.kalman import KalmanFilter
 from torchda.metrics.scores import rmse
 
 __all__ = [
+    "ES",
+    "ESMDA",
     "ETKF",
     "LETKF",
+    "RML",
     "Climatology",
+    "CorrelationThreshold",
     "DivergenceWarning",
     "EnKF",
     "EnKS",
+    "EnRML",
     "Ensemble",
+    "FailureWarning",
     "GaspariCohn",
     "Gaussian",
     "GaussianTaper",
     "Hybrid",
     "IEnKS",
+    "Inversion",
+    "InversionResult",
     "KalmanFilter",
     "OptimalInterpolation",
     "Result",
@@ -42,12 +59,15 @@ __all__ = [
     "assimilate",
     "forecast",
     "geometry",
+    "invert",
     "learned",
+    "load_inversion",
     "load_method",
     "load_state",
     "load_system",
     "models",
     "rmse",
+    "save_inversion",
     "save_method",
     "simulate",
 ]

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.random import standard_normal
-from torchda.linalg.basic import diagonal, identity, widest
+from torchda.linalg.basic import add_identity, diagonal, identity, stack_rows, widest
 from torchda.linalg.ridge import ridge_quadratic, ridge_solve
+from torchda.linalg.roots import modulus
 
 
 class Centered(NamedTuple):
@@ -58,6 +59,31 @@ def precise_gains(
     """The two gains of `apply_gains`, however precise the observations are."""
     gain, reduced_gain = ridge_solve(recenter(s), z, undo)
     return gain.to(s.dtype), reduced_gain.to(s.dtype)
+
+
+def singular_gains(
+    s: Float[Tensor, "*batch N Y"],
+    z: Float[Tensor, "*batch N X"],
+    noise_root: Float[Tensor, "*batch K Y"],
+    rounding: float,
+    reduced: bool,
+) -> tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]:
+    """The gains for a noise FᵀF of any rank, from an S that is not whitened. None is Y × Y.
+
+    With Q = [S; F], the gain is (QᵀQ)⁺ SᵀZ. The transform's square, T², is the leading block of the
+    projector I − Q Q⁺. Unless `reduced` is asked for, the gain comes twice.
+    """
+    stacked, members = stack_rows(s, noise_root), s.shape[-2]
+    # The rank is judged on columns of one length, so that no observation's units matter.
+    lengths = torch.linalg.vector_norm(stacked.detach(), dim=-2, keepdim=True)
+    lengths = lengths.masked_fill(lengths == 0, 1)
+    inverse = torch.linalg.pinv(stacked / lengths, rtol=rounding)[..., :members] / lengths.mT
+    gain = inverse @ z
+    if not reduced:
+        return gain, gain
+    eye = torch.eye(stacked.shape[-2], members, dtype=s.dtype, device=s.device)
+    transform = modulus(eye - stacked @ inverse)
+    return gain, inverse @ torch.linalg.solve_ex(add_identity(transform), z).result
 
 
 def apply_gains(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
+from torch.autograd.graph import saved_tensors_hooks
 
 
 def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter] | None:
@@ -19,6 +20,11 @@ def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter] 
     except (TypeError, ValueError):
         return None
     return {name: p for name, p in signature.parameters.items() if name not in bound}
+
+
+def finite_backward() -> saved_tensors_hooks:
+    """A masked value's gradient is zero, and stays so if all that multiplies it is finite."""
+    return saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x)
 
 
 class Call:

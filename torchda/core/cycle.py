@@ -5,17 +5,12 @@ from functools import cached_property
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 
+from torchda.core.calling import finite_backward
 from torchda.core.noise import Noise
 from torchda.core.problem import Operator, Problem
 from torchda.core.random import generator_for
 from torchda.core.timeline import Context
-
-
-def _finite_backward() -> saved_tensors_hooks:
-    """A masked value's gradient is zero, and stays so if all that multiplies it is finite."""
-    return saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x)
 
 
 class Cycle:
@@ -97,7 +92,7 @@ class Cycle:
         """The observation operator, without noise."""
         predicted = self._apply(self.problem.observation, rows, self.context)
         if self.present is not None and predicted.requires_grad and not predicted.isfinite().all():
-            with _finite_backward():  # the operator may be undefined where nothing is observed
+            with finite_backward():  # the operator may be undefined where nothing is observed
                 predicted = self._apply(self.problem.observation, rows, self.context)
         return self.mask(predicted)
 
@@ -117,6 +112,6 @@ class Cycle:
     def _apply(self, operator: Operator, rows: Tensor, context: Context) -> Tensor:
         if self._diverged is None:
             return operator(rows, context)
-        with _finite_backward():  # its own parameters or inputs may overflow the borrowed rows too
+        with finite_backward():  # its own parameters or inputs may overflow the borrowed rows too
             answer = operator(self.stand_in(rows), context)
         return answer.masked_fill(self._diverged[..., None, None], 0)

@@ -61,6 +61,14 @@ class Geometry(nn.Module, ABC):
         """Where an offset leads from each place."""
         return widest(places) + offset
 
+    def _check_sizes(self, state_dim: int, obs_dim: int) -> None:
+        if (len(self.state), len(self.obs)) != (state_dim, obs_dim):
+            raise ValueError(
+                f"The geometry has coordinates of shapes {tuple(self.state.shape)} and "
+                f"{tuple(self.obs.shape)}; expected ({state_dim}, d) for the state "
+                f"and ({obs_dim}, d) for the observations."
+            )
+
     def distances(self, a: Float[Tensor, "A d"], b: Float[Tensor, "B d"]) -> Float[Tensor, "A B"]:
         return torch.linalg.vector_norm(self.offsets(a, b), dim=-1)
 

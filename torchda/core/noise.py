@@ -52,10 +52,6 @@ class Noise(ABC):
         those components deleted, and every experiment of a batch keeps the same shape.
         """
 
-    @abstractmethod
-    def scaled(self, factor: float) -> "Noise":
-        """The same noise, with its standard deviations multiplied."""
-
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return self.mean.unsqueeze(-2) + self.perturbations(shape, generator)
 
@@ -92,9 +88,6 @@ class Independent(Noise):
     def restrict(self, present: Tensor) -> "Independent":
         return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)
 
-    def scaled(self, factor: float) -> "Independent":
-        return Independent(self.mean, factor * self.std, regular=not self.singular)
-
 
 class Correlated(Noise):
     """A full or low-rank covariance."""
@@ -115,6 +108,8 @@ class Correlated(Noise):
     def singular(self) -> bool:
         if self._regular:
             return False
+        if self.root.shape[-2] < self.root.shape[-1]:
+            return True
         upper, failed = self._cholesky
         rounding = 8 * torch.finfo(upper.dtype).eps
         return bool(failed.any() | (relative_pivots(upper).square() < rounding).any())
@@ -132,6 +127,3 @@ class Correlated(Noise):
         absent = torch.diag_embed((~present).to(self.root.dtype))
         root = stack_rows(self.root * present.unsqueeze(-2), absent)
         return Correlated(self.mean, root, regular=not self.singular)
-
-    def scaled(self, factor: float) -> "Correlated":
-        return Correlated(self.mean, factor * self.root, regular=not self.singular)

@@ -140,13 +140,7 @@ class Problem:
     def geometry(self) -> Geometry | None:
         geometry = self.system._places()
         if geometry is not None:
-            found = len(geometry.state), len(geometry.obs)
-            if found != (self.state_dim, self.obs_dim):
-                raise ValueError(
-                    f"The geometry has coordinates of shapes {tuple(geometry.state.shape)} and "
-                    f"{tuple(geometry.obs.shape)}; expected ({self.state_dim}, d) for the state "
-                    f"and ({self.obs_dim}, d) for the observations."
-                )
+            geometry._check_sizes(self.state_dim, self.obs_dim)
         return geometry
 
     def initial_members(self, size: int, generator: torch.Generator) -> Float[Tensor, "*batch N X"]:

@@ -7,14 +7,19 @@ from torch import nn
 from torchda.core import storage
 from torchda.core.method import Method
 from torchda.core.system import StateSpaceModel
+from torchda.inverse.method import InverseMethod
 from torchda.io.description import describe, first_unknown, rebuild
 
 FORMAT_VERSION = 1
 
 
 def contents(**parts: nn.Module) -> dict[str, Any]:
-    """A checkpoint of named modules. Its "state_dict" is laid out as Lightning's is."""
-    return storage.header("checkpoint", FORMAT_VERSION) | {
+    return storage.header("checkpoint", FORMAT_VERSION) | described(**parts)
+
+
+def described(**parts: nn.Module) -> dict[str, Any]:
+    """Named modules, for `restore`. The "state_dict" is laid out as Lightning's is."""
+    return {
         "modules": {name: describe(part) for name, part in parts.items()},
         "state_dict": dict(nn.ModuleDict(parts).state_dict()),
     }
@@ -24,9 +29,9 @@ def read(path: storage.PathLike) -> dict[str, Any]:
     return storage.read(path, "checkpoint", FORMAT_VERSION)
 
 
-def save_method(method: Method, path: storage.PathLike) -> None:
+def save_method(method: Method | InverseMethod, path: storage.PathLike) -> None:
     """Write a method, with all that is in its slots, for `load_method`."""
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | InverseMethod):
         raise ValueError(f"method must be a method such as LETKF; got {type(method).__name__}.")
     checkpoint = contents(method=method)
     if unknown := first_unknown(checkpoint["modules"]["method"]):
@@ -43,16 +48,15 @@ def load_method(path: storage.PathLike, *, trust: bool = False) -> Method:
     It takes the geometry from the system that it is given. Loading runs no code from the file:
     a method with your own modules in its slots needs `trust=True`.
     """
-    return _load(path, "method", trust)
+    return restore(read(path), path, "method", trust)
 
 
 def load_system(path: storage.PathLike, *, trust: bool = False) -> StateSpaceModel:
     """The system that a training run used, with whatever dynamics it learned."""
-    return _load(path, "system", trust)
+    return restore(read(path), path, "system", trust)
 
 
-def _load(path: storage.PathLike, part: str, trust: bool) -> Any:
-    checkpoint = read(path)
+def restore(checkpoint: dict[str, Any], path: storage.PathLike, part: str, trust: bool) -> Any:
     description = checkpoint.get("modules", {}).get(part)
     if description is None:
         raise ValueError(f"{path} holds no {part}. A checkpoint from a training run does.")

@@ -18,6 +18,10 @@ from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Euclidean, Sphere
 from torchda.core.system import StateSpaceModel
+from torchda.inverse.enrml import EnRML
+from torchda.inverse.esmda import ES, ESMDA
+from torchda.inverse.localization import CorrelationThreshold
+from torchda.inverse.rml import RML
 from torchda.methods.ensemble.enkf import EnKF
 from torchda.methods.ensemble.enks import EnKS
 from torchda.methods.ensemble.etkf import ETKF
@@ -31,6 +35,7 @@ OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
         *(KalmanFilter, OptimalInterpolation, EnKF, ETKF, LETKF, EnKS, IEnKS),
+        *(ES, ESMDA, EnRML, RML, CorrelationThreshold),
         *(GaspariCohn, GaussianTaper, StepTaper, Climatology, Hybrid),
         *(StateSpaceModel, Gaussian, Ensemble, Euclidean, Sphere, nn.Identity),
         *(getattr(models, name) for name in models.__all__),

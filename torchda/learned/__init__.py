@@ -3,6 +3,6 @@
 from torchda.learned.constant import Positive
 from torchda.learned.dynamics import StencilDynamics
 from torchda.learned.inflation import InflationNetwork
-from torchda.learned.localization import FreeTaper
+from torchda.learned.localization import CorrelationTaper, FreeTaper
 
-__all__ = ["FreeTaper", "InflationNetwork", "Positive", "StencilDynamics"]
+__all__ = ["CorrelationTaper", "FreeTaper", "InflationNetwork", "Positive", "StencilDynamics"]

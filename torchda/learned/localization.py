@@ -1,4 +1,4 @@
-"""A taper of free shape."""
+"""Tapers whose shape is learned."""
 
 import itertools
 
@@ -56,6 +56,29 @@ class FreeTaper(nn.Module):
             )
         table = nn.functional.pad(weights, (1, 1) * self.axes)
         return _interpolate(table, per_knot * offset + self.knots) * within
+
+
+class CorrelationTaper(nn.Module):
+    """A smooth `CorrelationThreshold` for `invert`, whose level and sharpness are learned.
+
+    The weight is 1 / (1 + (level / z)^sharpness), where z = |r| √(N−1) counts a correlation in
+    standard errors. So it carries over to other ensemble sizes.
+    """
+
+    def __init__(self, level: float = 2.0, sharpness: float = 4.0) -> None:
+        super().__init__()
+        require_positive("level", level)
+        require_positive("sharpness", sharpness)
+        self.level, self.sharpness = float(level), float(sharpness)
+        self.log_level = nn.Parameter(torch.tensor(self.level, device="cpu").log())
+        self.log_sharpness = nn.Parameter(torch.tensor(self.sharpness, device="cpu").log())
+
+    def forward(
+        self, correlation: Float[Tensor, "*batch Y X"], members: Float[Tensor, "*batch 1 1"]
+    ) -> Float[Tensor, "*batch Y X"]:
+        z = correlation.abs() * (members - 1).sqrt()
+        excess = z.masked_fill(z == 0, 1).log() - self.log_level.to(z)
+        return (self.log_sharpness.to(z).exp() * excess).sigmoid().masked_fill(z == 0, 0)
 
 
 def _interpolate(table: Tensor, position: Float[Tensor, "... axes"]) -> Float[Tensor, "..."]:

@@ -28,8 +28,8 @@ class _Modulus(torch.autograd.Function):
         return u @ (share * (vh @ (grad + grad.mT) @ vh.mT)) @ vh
 
 
-def modulus(matrix: Float[Tensor, "*batch M M"]) -> Float[Tensor, "*batch M M"]:
-    """(AᵀA)^(1/2), without squaring A."""
+def modulus(matrix: Float[Tensor, "*batch K M"]) -> Float[Tensor, "*batch M M"]:
+    """(AᵀA)^(1/2) for K ≥ M, without squaring A."""
     return _Modulus.apply(matrix)
 
 

@@ -1,0 +1,55 @@
+"""Bounded parameters, updated on an unbounded scale."""
+
+import math
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.core.values import current, require, require_components
+
+
+class Bounds:
+    """z = log(x − lower) − log(upper − x), without the terms of the bounds that are infinite."""
+
+    def __init__(self, lower: Any, upper: Any, dim: int, like: Tensor) -> None:
+        low = current(-math.inf if lower is None else lower, "lower").to(like)
+        high = current(math.inf if upper is None else upper, "upper").to(like)
+        require_components("lower", low, dim)
+        require_components("upper", high, dim)
+        self.lower, self.upper = torch.atleast_1d(low, high)
+        low, high = torch.broadcast_tensors(self.lower.unsqueeze(-2), self.upper.unsqueeze(-2))
+        require("lower", low < high, low, "less than upper")
+        self.batch = tuple(low.shape[:-2])
+        self._inside = low.detach().nextafter(high.detach()), high.detach().nextafter(low.detach())
+        self._floored, self._capped = low.isfinite(), high.isfinite()
+        self._low, self._high = low.where(self._floored, 0), high.where(self._capped, 0)
+
+    def unbound(self, x: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        above, below = self._room(x)
+        if (outside := (above <= 0) | (below <= 0)).any():
+            *_, member, parameter = index = outside.nonzero()[0].tolist()
+            raise ValueError(
+                f"Member {member} has {x.expand_as(outside)[tuple(index)].item():g} as parameter "
+                f"{parameter}, which is not strictly between lower and upper. Draw the prior "
+                "within the bounds."
+            )
+        return torch.where(self._floored | self._capped, above.log() - below.log(), x)
+
+    def bound(self, z: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        low, high, floored, capped = self._low, self._high, self._floored, self._capped
+        # An exponential that overflowed, even unused, would put NaN into the gradient.
+        exponent = z.where(floored, -z).where(floored ^ capped, 0)
+        room = exponent.clamp(max=math.log(torch.finfo(z.dtype).max) - 1).exp()
+        one_sided = torch.where(floored, low + room, high - room)
+        x = torch.where(floored & capped, low * (-z).sigmoid() + high * z.sigmoid(), one_sided)
+        return x.where(floored | capped, z).clamp(*self._inside)
+
+    def slope(self, z: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
+        """dx/dz."""
+        above, below = self._room(self.bound(z))
+        return above * below / (self._high - self._low).where(self._floored & self._capped, 1)
+
+    def _room(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return (x - self._low).where(self._floored, 1), (self._high - x).where(self._capped, 1)

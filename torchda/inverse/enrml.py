@@ -1,0 +1,104 @@
+"""The iterative ensemble smoother."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import center
+from torchda.core.values import Value
+from torchda.inverse.descent import Descent, Memory
+from torchda.inverse.method import Run
+from torchda.inverse.problem import InverseProblem
+from torchda.inverse.survivors import Survivors
+from torchda.inverse.update import Update
+from torchda.linalg.basic import default_tolerance, identity, safe_sqrt, widest
+
+
+class EnRML(Descent):
+    """Randomised maximum likelihood, with one Jacobian regressed from all members.
+
+    It works in the subspace of the prior members (Evensen, Raanes, Stordal & Hove, 2019), or on
+    the parameters themselves if they are fewer than the members, or localized.
+
+    Args:
+        iterations: The most steps that it tries. Each takes one run of the forward model.
+        localization: As for `ESMDA`.
+        step_length: The share of a step that is taken, at most. With 1, a linear model takes one.
+        damping: The first Levenberg-Marquardt λ, or None for the prior's mismatch. With 0, a line
+            search halves the step instead when it fails.
+        tolerance: Stop at a step smaller than this share of the members' spread.
+        perturbations: What is added to y for each member, (*batch, N, Y), in place of random draws.
+    """
+
+    # The shared Jacobian need not point downhill, so insisting on descent stalls far from a fit.
+    slack = 2.0
+
+    def __init__(
+        self,
+        iterations: int = 40,
+        localization: Any = None,
+        *,
+        step_length: Value = 0.5,
+        damping: Value | None = 0.0,
+        tolerance: float = 1e-3,
+        perturbations: Value | None = None,
+    ) -> None:
+        super().__init__(iterations, localization, step_length, damping, tolerance, perturbations)
+
+    def _in_subspace(self, prior: Tensor) -> bool:
+        return self.localization is None and prior.shape[-1] >= prior.shape[-2]
+
+    def coordinates(self, prior: Tensor, group: Survivors) -> Memory:
+        if self._in_subspace(prior):
+            start = widest(identity(prior.shape[-2], prior))
+            return {"prior": prior, "start": start, "shift": torch.zeros_like(start)}
+        anomalies = group.center(widest(prior)).anomalies
+        std = safe_sqrt(group.mean(anomalies.square()))
+        start = anomalies / std.masked_fill(std == 0, 1)
+        return {"prior": prior, "start": start, "shift": torch.zeros_like(start), "std": std}
+
+    def members(self, memory: Memory, shift: Tensor) -> Tensor:
+        prior = memory["prior"]
+        if self._in_subspace(prior):
+            return (shift.to(prior) @ center(prior).anomalies).add_(prior)
+        return prior + (shift * memory["std"]).to(prior)
+
+    def cost(self, memory: Memory, shift: Tensor, misfit: Tensor, group: Survivors) -> Tensor:
+        root = group.root(group.center(memory["start"]).anomalies)
+        inverse = _pseudo_inverse(root, memory)
+        if root.shape[-1] < root.shape[-2]:  # the same norm, from a smaller matrix
+            inverse = torch.linalg.qr(inverse.mT, mode="r").R.mT
+        return group.mean(misfit + (shift @ inverse).square().sum(-1, keepdim=True))
+
+    def gauss_newton(
+        self, memory: Memory, run: Run, data: Tensor, problem: InverseProblem
+    ) -> Tensor:
+        """The ensemble smoother's update, on the model as it is linearised around the members.
+
+        With damping it starts from part of the way back to the prior, and inflates R by 1 + λ
+        (Chen & Oliver, 2013).
+        """
+        start, shift, group = memory["start"], memory["shift"], run.group
+        inverse = _pseudo_inverse(group.center(start + shift).anomalies, memory)
+        outputs = group.center(run.outputs).anomalies
+
+        def linearised(rows: Float[Tensor, "*batch N K"]) -> Float[Tensor, "*batch N Y"]:
+            tall = rows.shape[-2] > rows.shape[-1]
+            return rows @ (inverse @ outputs) if tall else rows @ inverse @ outputs
+
+        inflation = 1 + memory["damping"]
+        back, predicted = -shift / inflation, linearised(group.center(start).anomalies)
+        update = Update(problem, group, predicted, data - run.outputs - linearised(back), inflation)
+        return shift + back + update.apply(start, self.localization) - start
+
+    def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
+        anomalies = group.center(memory["start"] + memory["shift"]).anomalies
+        step, spread = (group.mean(x.square().sum(-1, keepdim=True)) for x in (change, anomalies))
+        return (step / spread).nan_to_num().sqrt()
+
+
+def _pseudo_inverse(anomalies: Float[Tensor, "*batch N K"], memory: Memory) -> Tensor:
+    """Directions that only the members' rounding spans count as none."""
+    return torch.linalg.pinv(anomalies, rtol=default_tolerance(memory["prior"].dtype))

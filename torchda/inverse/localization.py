@@ -1,0 +1,123 @@
+"""The weight of each observation for each parameter: by distance, by correlation, or as given."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from scipy import special
+from torch import Tensor, nn
+
+from torchda.analysis.localization import by_correlation, checked_weights, weights_at
+from torchda.core.calling import Call
+from torchda.core.values import Value, cast, current, require, require_components, store
+from torchda.inverse.problem import InverseProblem
+from torchda.linalg.basic import safe_sqrt
+
+THREE_SIGMA = 0.0027
+CHUNK = 2**22  # weights that are held at a time
+
+
+class CorrelationThreshold(nn.Module):
+    """Update a parameter only from the observations whose |correlation| with it exceeds this.
+
+    It needs no places. The default is the sample correlation that an unrelated pair exceeds with
+    probability 0.27% (3/√N for large N), or with probability 1/Y if that is less. So a parameter
+    meets at most one spurious observation, on average.
+    """
+
+    threshold: Value | None
+
+    def __init__(self, threshold: Value | None = None) -> None:
+        super().__init__()
+        store(self, "threshold", threshold)
+        if threshold is not None:
+            value = current(self.threshold, "threshold")
+            require("threshold", (value >= 0) & (value <= 1), value, "between 0 and 1")
+            require_components("threshold", value, 1)
+
+    def forward(
+        self,
+        correlation: Float[Tensor, "*batch Y X"],
+        members: Float[Tensor, "*batch 1 1"],
+        observations: Float[Tensor, "*batch 1 1"],
+    ) -> Float[Tensor, "*batch Y X"]:
+        if self.threshold is not None:
+            threshold = torch.atleast_1d(cast(self.threshold, correlation)).unsqueeze(-1)
+        else:
+            n, count = np.array(members.tolist()), np.array(observations.tolist())
+            chance = np.minimum(THREE_SIGMA, 1 / count.clip(min=1))
+            # Between independent normal variables, r² follows Beta(1/2, (n − 2) / 2).
+            squared = np.where(n > 2, special.betainccinv(0.5, n / 2 - 1, chance), 2)
+            threshold = cast(squared**0.5, correlation)
+        # `ceil` keeps a learned threshold in the graph, with a gradient of zero.
+        return (correlation.abs() - threshold).ceil().clamp(0, 1)
+
+
+def check_localization(localization: Any) -> None:
+    is_matrix = not callable(localization) and np.ndim(getattr(localization, "data", 0)) >= 2
+    if isinstance(localization, type) or not (
+        localization is None or callable(localization) or is_matrix
+    ):
+        raise ValueError(
+            "localization must be a taper such as GaspariCohn(half_width), a "
+            f"CorrelationThreshold(), weights of shape (Y, X), or None; got {localization!r:.80}."
+        )
+
+
+def prepare(localization: Any, problem: InverseProblem) -> None:
+    """Check a localization, and admit its batch axes."""
+    problem.require_invertible_noise("Localization")
+    if callable(localization) and not by_correlation(localization) and problem.geometry is None:
+        raise ValueError(
+            "Localization by distance needs the places of the parameters and the observations. "
+            "Pass geometry=geometry.Euclidean(…), or use CorrelationThreshold()."
+        )
+    width, two = chunk_width(problem), problem.like.new_full((1, 1), 2)
+    s, z = two.new_zeros(2, problem.obs_dim), two.new_zeros(2, min(width, problem.dim))
+    weights = next(tapers(localization, problem, s, iter([z]), two, width))[1]
+    problem.admit("localization", weights.shape[:-2])
+
+
+def chunk_width(problem: InverseProblem) -> int:
+    return max(1, CHUNK // max(problem.obs_dim, problem.members))
+
+
+def tapers(
+    localization: Any,
+    problem: InverseProblem,
+    s: Float[Tensor, "*batch N Y"],
+    chunks: Iterator[Float[Tensor, "*batch N width"]],
+    members: Float[Tensor, "*batch 1 1"],
+    width: int,
+) -> Iterator[tuple[Tensor, Float[Tensor, "*batch Y width"]]]:
+    """Each chunk of the parameters' anomalies with its weights. `s` are the predictions'."""
+    like = problem.like
+    if not callable(localization):
+        weights = checked_weights(localization, like.new_empty(()).expand(s.shape[-1], problem.dim))
+        yield from zip(chunks, weights.split(width, -1), strict=True)
+    elif by_correlation(localization):
+        call = Call("localization", localization, ("members", "observations"))
+        count, unit = problem.present.sum(-1, keepdim=True).to(like), _unit(s).mT.to(like)
+        for z in chunks:
+            correlation = unit @ _unit(z)
+            weights = call(correlation, members=members, observations=count)
+            yield z, checked_weights(weights, correlation)
+    else:
+        geometry = problem.geometry
+        assert geometry is not None
+        whole = getattr(localization, "_per_variable", False)
+        offsets = (
+            geometry.offsets(geometry.obs, places)
+            for places in geometry.state.split(problem.dim if whole else width)
+        )
+        pieces = (w for o in offsets for w in weights_at(localization, o, like).split(width, -1))
+        yield from zip(chunks, pieces, strict=True)
+
+
+def _unit(anomalies: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
+    """Columns of length 1, or 0. The first scaling keeps the squares from overflowing."""
+    peak = anomalies.detach().abs().amax(-2, keepdim=True)
+    scaled = anomalies / peak.masked_fill(peak == 0, 1)
+    return scaled / safe_sqrt(scaled.square().sum(-2, keepdim=True)).masked_fill(peak == 0, 1)

@@ -1,0 +1,105 @@
+"""The ensemble smoother's update, for any number of parameters."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import precise_gains, singular_gains
+from torchda.analysis.letkf import exact_gains, local_gains
+from torchda.core.noise import Independent
+from torchda.inverse import localization as local
+from torchda.inverse.problem import InverseProblem
+from torchda.inverse.survivors import Survivors
+from torchda.linalg.basic import default_tolerance, identity, widest
+
+CHUNK = 2**19  # entries of the ensemble that are updated at a time, to stay in the cache
+
+
+class Update:
+    """Move each member by its residual times the Kalman gain of the ensemble.
+
+    Args:
+        predicted: The anomalies of the predictions.
+        residuals: The perturbed data less each member's prediction. For the square-root form,
+            the data less the mean prediction, as one row.
+        inflation: Multiplies R.
+    """
+
+    def __init__(
+        self,
+        problem: InverseProblem,
+        group: Survivors,
+        predicted: Float[Tensor, "*batch N Y"],
+        residuals: Float[Tensor, "*batch #N Y"],
+        inflation: Float[Tensor, "*batch 1 1"],
+    ) -> None:
+        self._problem, self._group = problem, group
+        self._predicted, self._residuals = (x * inflation.rsqrt() for x in (predicted, residuals))
+        self._square_root = residuals.shape[-2] == 1
+
+    def apply(
+        self, members: Float[Tensor, "*batch N X"], localization: Any = None
+    ) -> Float[Tensor, "*batch N X"]:
+        """The updated members. Nothing else of their size is formed."""
+        size, dim = members.shape[-2:]
+        if localization is not None:
+            return _joined(self._local(members, localization), dim)
+        if dim <= size:
+            return members + self._global(widest(members)).to(members)
+        # The update is linear in the members, so that of the identity is its matrix.
+        matrix = self._global(identity(size, self._predicted)).to(members)
+        weights = self._group.mean(identity(size, members))
+        chunks = members.split(max(1, CHUNK // size), -1)
+        return _joined(((matrix @ (x - weights @ x)).add_(x) for x in chunks), dim)
+
+    def _global(self, members: Tensor) -> Tensor:
+        group, noise = self._group, self._problem.noise
+        z = group.root(group.center(members).anomalies)
+        if noise is not None:
+            predicted, residuals = noise.whiten(self._predicted), noise.whiten(self._residuals)
+            return self._increments(predicted, residuals, *precise_gains(group.root(predicted), z))
+        rounding = default_tolerance(self._problem.like.dtype)
+        s, root = group.root(self._predicted), self._problem.noise_root
+        gains = singular_gains(s, z, root, rounding, self._square_root)
+        return self._increments(self._predicted, self._residuals, *gains)
+
+    def _local(self, members: Tensor, localization: Any) -> Iterator[Tensor]:
+        problem, group, noise = self._problem, self._group, self._problem.noise
+        assert noise is not None
+        predicted, residuals, cov = self._predicted, self._residuals, None
+        if isinstance(noise, Independent):
+            predicted, residuals = noise.whiten(predicted), noise.whiten(residuals)
+        else:
+            cov = noise.cov
+        s, width = group.root(predicted), local.chunk_width(problem)
+        chunks = members.split(width, -1)
+        roots = (group.root(group.center(x).anomalies) for x in chunks)
+        tapered = local.tapers(localization, problem, s, roots, group.count(problem.like), width)
+        for x, (z, taper) in zip(chunks, tapered, strict=True):
+            z, taper = widest(z), widest(taper)
+            gains = local_gains(s, z, taper) if cov is None else exact_gains(s, z, taper, cov)
+            yield x + self._increments(predicted, residuals, *gains).to(x)
+
+    def _increments(
+        self, predicted: Tensor, residuals: Tensor, gain: Tensor, reduced_gain: Tensor
+    ) -> Tensor:
+        increments = residuals @ gain
+        if self._square_root:
+            increments = increments - predicted @ reduced_gain
+        return increments.where(self._group.alive, 0)
+
+
+def _joined(chunks: Iterator[Tensor], dim: int) -> Tensor:
+    """Concatenate columns, without holding them all twice unless a gradient needs that."""
+    first = next(chunks)
+    if first.requires_grad or first.shape[-1] == dim:
+        return torch.cat([first, *chunks], -1)
+    whole = first.new_empty(*first.shape[:-1], dim)
+    places = whole.split(first.shape[-1], -1)
+    for place, chunk in zip(places, itertools.chain([first], chunks), strict=True):
+        place.copy_(chunk)
+    return whole
