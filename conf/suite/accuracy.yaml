@@ -10,6 +10,8 @@ lost_factor: 2.0
 
 # The twin experiments' published scores are those that DAPPER 1.8.1 lists with its set-ups.
 # `climatology` names the method's argument that receives the climatological Gaussian.
+# `interval` replaces the set-up's time between observations. A smoother's filtering estimate is
+# what is scored.
 rows:
   l96_climatology:
     setup: l96_standard
@@ -39,6 +41,46 @@ rows:
       rotate: true
       localization: {_target_: torchda.GaspariCohn, half_width: 7.28}
     published: 0.22
+  l96_ienks_lag1:
+    setup: l96_standard
+    interval: 0.6
+    method:
+      _target_: torchda.IEnKS
+      members: 25
+      lag: 1
+      iterations: 10
+      inflation: 1.2
+      rotate: true
+    published: 0.46
+  l96_ienks_lag4:
+    setup: l96_standard
+    interval: 0.2
+    # A tuned constant stands in for the published finite-size inflation.
+    method: {_target_: torchda.IEnKS, members: 20, lag: 4, iterations: 10, inflation: 1.05}
+    published: 0.31
+  l96_local_ienks_lag1:
+    setup: l96_standard
+    interval: 0.4
+    method:
+      _target_: torchda.IEnKS
+      members: 10
+      lag: 1
+      iterations: 10
+      inflation: 1.07
+      localization: {_target_: torchda.GaspariCohn, half_width: 12.0}
+      velocity: 6.0
+    published: 0.42
+  l96_local_ienks_lag10:
+    setup: l96_standard
+    method:
+      _target_: torchda.IEnKS
+      members: 10
+      lag: 10
+      iterations: 4
+      inflation: 1.02
+      localization: {_target_: torchda.GaspariCohn, half_width: 12.0}
+      velocity: 6.0
+    published: 0.17
   l63_climatology:
     setup: l63_standard
     method: {_target_: torchda.OptimalInterpolation}
@@ -58,6 +100,16 @@ rows:
     setup: l63_standard
     method: {_target_: torchda.ETKF, members: 10, inflation: 1.02, rotate: true}
     published: 0.60
+  l63_ienks:
+    setup: l63_standard
+    method:
+      _target_: torchda.IEnKS
+      members: 10
+      lag: 1
+      iterations: 10
+      inflation: 1.02
+      rotate: true
+    published: 0.31
   nile:
     setup: nile
     method: {_target_: torchda.KalmanFilter}

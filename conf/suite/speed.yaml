@@ -18,9 +18,15 @@ peers:
     batched: true
     # On matrices this small, BLAS threads only compete with XLA's and slow cuthbert down.
     environment: {OPENBLAS_NUM_THREADS: 1}
+  ies:
+    requirements: [iterative_ensemble_smoother==1.2.0]
+    python_version: null
+    python: null
+    batched: false
 
 # A target is the least ratio of the peer's time to torchda's. The peers' options point at the
-# method's, so that an override changes the work on both sides.
+# method's, so that an override changes the work on both sides. A row may have its own `cycles`,
+# `dtype` and `interval`.
 rows:
   letkf:
     setup: l96_standard
@@ -63,3 +69,42 @@ rows:
     batches:
       - {size: 64, target: 1}
       - {size: 1, target: null}
+  ienks:
+    setup: l96_standard
+    cycles: 450  # each of them costs some 40 forecasts
+    method:
+      _target_: torchda.IEnKS
+      members: 20
+      lag: 4
+      iterations: 10
+      inflation: 1.02
+      rotate: false
+      tolerance: 0.0
+    peer: dapper
+    peer_method: iEnKS
+    peer_options:
+      upd_a: Sqrt
+      N: ${..method.members}
+      Lag: ${..method.lag}
+      nIter: ${..method.iterations}
+      infl: ${..method.inflation}
+      rot: ${..method.rotate}
+      wtol: 0  # neither side stops early
+    batches:
+      - {size: 64, target: 15}
+      - {size: 1, target: null}
+  esmda_float32: &esmda
+    setup: linear_inverse
+    dtype: float32
+    parameters: 1000000
+    members: 100
+    observations: 10000
+    method: {_target_: torchda.ESMDA, steps: 1}
+    peer: ies
+    peer_options:
+      alpha: ${..method.steps}
+    target: 1
+    memory_target: 3  # torchda's greatest peak, in ensembles, the input included
+  esmda_float64:
+    <<: *esmda
+    dtype: float64

@@ -1,5 +1,6 @@
 """The accuracy suite: does each method reproduce its published score?"""
 
+import statistics
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -44,7 +45,7 @@ def check(suite: Config) -> None:
             for figure in row["figures"]:
                 choose(f"A figure of suite.rows.{name}", figure, NILE_FIGURES)
         else:
-            setups.twin_of(name, row, suite["cycles"])
+            setups.twin_of(name, row, suite)
             number(f"suite.rows.{name}.published", row.get("published"))
 
 
@@ -58,13 +59,14 @@ def run(suite: Config, seed: int, announce: Callable[[str], None]) -> Iterator[C
 
 
 def score_twin(name: str, row: Config, suite: Config, seed: int) -> Config:
-    twin, dtype = setups.TWINS[row["setup"]], DTYPES[suite["dtype"]]
-    truth, y = setups.simulate(row["setup"], suite["cycles"], suite["experiments"], seed)
+    twin, cycles = setups.twin_of(name, row, suite)
+    dtype = DTYPES[suite["dtype"]]
+    truth, y = setups.simulate(twin, cycles, suite["experiments"], seed)
     if not row.get("observe", True):
         y = torch.full_like(y, torch.nan)
     arguments = {}
     if "climatology" in row:
-        arguments[row["climatology"]] = setups.climatology(row["setup"], dtype, seed + 2)
+        arguments[row["climatology"]] = setups.climatology(twin, dtype, seed + 2)
     method = build_method(name, row, **arguments).to(dtype)
 
     # The table counts the diverged experiments, which makes the warning redundant.
@@ -72,14 +74,17 @@ def score_twin(name: str, row: Config, suite: Config, seed: int) -> Config:
         result = da.assimilate(
             method, twin.system(dtype), y.to(dtype), seed=seed + 1, progress=False
         )
-    scores = rmse(result.mean.numpy(), truth.numpy(), twin.burn_in)
+    scores = rmse((result.filtered or result).mean.numpy(), truth.numpy(), twin.burn_in)
+    smoothed = rmse(result.mean.numpy(), truth.numpy(), twin.burn_in)
     published, tolerance = row["published"], suite["tolerance"]
     limit = published * (1 + tolerance["relative"]) + tolerance["absolute"]
     summary = summarize(scores, lost_above=suite["lost_factor"] * published)
     return {
         "row": name,
         "members": row["method"].get("members"),
+        "cycles": cycles,
         **summary,
+        "smoothed_median": statistics.median(smoothed) if "lag" in row["method"] else None,
         "published": published,
         "limit": limit,
         "verdict": "pass" if summary["median"] <= limit else "FAIL",

@@ -45,6 +45,13 @@ def require(name: str, section: Any, *keys: str) -> None:
         raise BenchmarkError(f"{name} lacks {', '.join(missing)}.")
 
 
+def setting(key: str, name: str, row: Config, suite: Config) -> tuple[str, Any]:
+    """The full name and the value of a setting of the suite that a row may replace."""
+    if row.get(key) is None:
+        return f"suite.{key}", suite[key]
+    return f"suite.rows.{name}.{key}", row[key]
+
+
 def select_rows(rows: dict[str, Config], patterns: Any) -> dict[str, Config]:
     """The rows whose names match a pattern, in the suite's order; all of them for None."""
     if patterns is None:
@@ -56,7 +63,7 @@ def select_rows(rows: dict[str, Config], patterns: Any) -> dict[str, Config]:
     return {name: row for name, row in rows.items() if any(fnmatchcase(name, p) for p in patterns)}
 
 
-def build_method(name: str, row: Config, **arguments: Any) -> torch.nn.Module:
+def build_method(name: str, row: Config, **arguments: Any) -> Any:
     require(f"suite.rows.{name}.method", row["method"], "_target_")
     try:
         return instantiate(row["method"], _partial_=True, _convert_="all")(**arguments)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .timing import Data, Job, Timing, read_timing, write_job
+from .exchange import read_timing, write_job
 
 PACKAGE = Path(__file__).resolve().parent
 DEFAULT_FOLDER = PACKAGE.parents[1] / ".peers"
@@ -126,13 +126,24 @@ def prepare(peer: Peer, folder: Path, announce: Callable[[str], None]) -> Path:
     return python
 
 
-def run_worker(peer: Peer, python: Path, job: Job, data: Data) -> Timing:
-    module = f"{PACKAGE.name}.workers.{peer.name}_worker"
-    variables = {name: str(value) for name, value in peer.environment.items()}
-    environment = os.environ | variables | {"PYTHONPATH": str(PACKAGE.parent)}
-    with tempfile.TemporaryDirectory() as folder:
-        write_job(Path(folder), job, data)
-        done = execute(python, "-m", module, folder, cwd=folder, env=environment)
-        if done.returncode:
-            raise PeerError(f"Its worker failed: {last_words(done)}.")
-        return read_timing(Path(folder))
+@dataclass(frozen=True)
+class Worker:
+    """A side's program, with its interpreter or the reason why it has none."""
+
+    peer: Peer
+    python: Path | None
+    problem: str | None = None
+
+    def run(self, job: Any, **arrays: Any) -> dict[str, Any]:
+        """The fields of the job's timing, measured in a new process."""
+        if self.python is None:
+            raise PeerError(self.problem)
+        module = f"{PACKAGE.name}.workers.{self.peer.name}_worker"
+        variables = {name: str(value) for name, value in self.peer.environment.items()}
+        environment = os.environ | variables | {"PYTHONPATH": str(PACKAGE.parent)}
+        with tempfile.TemporaryDirectory() as folder:
+            write_job(Path(folder), job, arrays)
+            done = execute(self.python, "-m", module, folder, cwd=folder, env=environment)
+            if done.returncode:
+                raise PeerError(f"Its worker failed: {last_words(done)}.")
+            return read_timing(Path(folder))

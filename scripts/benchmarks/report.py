@@ -1,24 +1,13 @@
-"""Tables for the terminal, and the JSON record of a run."""
+"""Tables for the terminal."""
 
-import json
 import math
-import os
-import platform
-from contextlib import suppress
-from datetime import UTC, datetime
-from importlib.metadata import version
-from pathlib import Path
-from typing import Any
 
-import torch
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from .config import Config
-
-FORMAT_VERSION = 1
 
 
 def new_table(title: str, left: list[str], right: list[str]) -> Table:
@@ -40,6 +29,11 @@ def show_notes(console: Console, notes: list[str]) -> None:
     for note in dict.fromkeys(notes):
         console.print(f"- {note}")
     console.print()
+
+
+def cycle_notes(suite: Config, rows: list[Config]) -> list[str]:
+    others = [row for row in rows if row["cycles"] != suite["cycles"]]
+    return [f"{row['row']} runs {row['cycles']} cycles." for row in others]
 
 
 def show_accuracy(console: Console, suite: Config, rows: list[Config]) -> None:
@@ -71,6 +65,12 @@ def show_accuracy(console: Console, suite: Config, rows: list[Config]) -> None:
             "the median and the mean.",
             "Diverged: not finite. These count in the median, as infinite, but not in the mean.",
         ]
+        notes += cycle_notes(suite, twins)
+        notes += [
+            f"{row['row']}: the smoothed estimate has the median {row['smoothed_median']:.3f}."
+            for row in twins
+            if row["smoothed_median"] is not None
+        ]
         show_notes(console, notes)
 
     if figures := [row for row in rows if "figure" in row]:
@@ -92,6 +92,13 @@ def show_accuracy(console: Console, suite: Config, rows: list[Config]) -> None:
 
 
 def show_speed(console: Console, suite: Config, rows: list[Config]) -> None:
+    if twins := [row for row in rows if "cycles" in row]:
+        show_cycles(console, suite, twins)
+    if steps := [row for row in rows if "parameters" in row]:
+        show_steps(console, suite, steps)
+
+
+def show_cycles(console: Console, suite: Config, rows: list[Config]) -> None:
     table = new_table(
         f"Microseconds per experiment and cycle: median of {suite['repeats']} runs "
         f"of {suite['cycles']} cycles",
@@ -101,8 +108,9 @@ def show_speed(console: Console, suite: Config, rows: list[Config]) -> None:
     notes = [
         "Both sides get the same truth, observations and first ensemble, and the forecast is "
         "timed. torchda runs da.assimilate, uncompiled and without gradients.",
-        "Ratio: the peer's time over torchda's. RMSE: the median of the n experiments that both "
-        "sides ran.",
+        "Ratio: the peer's time over torchda's. RMSE: the filtering estimate's median over the n "
+        "experiments that both sides ran.",
+        *cycle_notes(suite, rows),
     ]
     for row in rows:
         table.add_row(
@@ -110,9 +118,7 @@ def show_speed(console: Console, suite: Config, rows: list[Config]) -> None:
             str(row["batch"]),
             "torchda",
             *side_cells(row, "ours"),
-            "" if row["ratio"] is None else f"{row['ratio']:.{1 if row['ratio'] >= 10 else 2}f}x",
-            "none" if row["target"] is None else f"{row['target']:g}x",
-            verdict(row),
+            *ratio_cells(row),
         )
         table.add_row(f"N {row['members']}", "", row["peer"], *side_cells(row, "theirs"))
         table.add_section()
@@ -128,6 +134,14 @@ def show_speed(console: Console, suite: Config, rows: list[Config]) -> None:
     show_notes(console, notes)
 
 
+def ratio_cells(row: Config) -> list[str | Text]:
+    return [
+        "" if row["ratio"] is None else f"{row['ratio']:.{1 if row['ratio'] >= 10 else 2}f}x",
+        "none" if row["target"] is None else f"{row['target']:g}x",
+        verdict(row),
+    ]
+
+
 def side_cells(row: Config, key: str) -> list[str]:
     if key not in row:
         return ["-"] * 4
@@ -140,39 +154,38 @@ def side_cells(row: Config, key: str) -> list[str]:
     ]
 
 
-def hardware() -> Config:
-    processor = platform.processor() or platform.machine()
-    # On Linux, `platform` knows the architecture but not the model.
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line for line in lines if "model name" in line).partition(":")[2].strip()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return {
-        "processor": processor,
-        "cores": cores,
-        "torch_threads": torch.get_num_threads(),
-        "system": platform.platform(),
-    }
+def show_steps(console: Console, suite: Config, rows: list[Config]) -> None:
+    table = new_table(
+        f"Seconds for one ES-MDA step: median of {suite['repeats']} runs",
+        ["row", "side"],
+        ["s", "peak", "limit", "spread", "threads", "ratio", "target", "verdict"],
+    )
+    notes = [
+        "Each side runs in a process of its own, and leaves the caller's ensemble as it was.",
+        "Peak: resident memory beyond that after the imports, in ensembles, the input included. "
+        "It is measured on Linux only.",
+    ]
+    for row in rows:
+        limit = "none" if row["memory_target"] is None else f"{row['memory_target']:g}"
+        table.add_row(row["row"], "torchda", *step_cells(row["ours"], limit), *ratio_cells(row))
+        note = "{row}: {parameters:,} parameters, {members} members, {observations:,} observations."
+        if theirs := row.get("theirs"):
+            table.add_row("", row["peer"], *step_cells(theirs, ""))
+            notes += theirs["notes"]
+            note += " The shifts of the mean differ by {difference:.0e} (at most {tolerance:.0e})."
+            if overwriting := theirs["overwriting_microseconds"]:
+                note += f" Overwriting its input, {{peer}} takes {overwriting / 1e6:.3f} s."
+        notes.append(note.format(**row))
+        table.add_section()
+    console.print(table)
+    show_notes(console, notes)
 
 
-def without_infinities(value: Any) -> Any:
-    """JSON has neither infinity nor NaN, so they are written as null."""
-    if isinstance(value, dict):
-        return {key: without_infinities(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [without_infinities(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def write_json(path: Path, config: Config, rows: list[Config]) -> None:
-    packages = {name: version(name) for name in ("torchda", "torch", "numpy", "scipy")}
-    record = {
-        "format_version": FORMAT_VERSION,
-        "suite": config["suite"]["name"],
-        "date": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"python": platform.python_version(), **packages},
-        "hardware": hardware(),
-        "config": config,
-        "rows": rows,
-    }
-    path.write_text(json.dumps(without_infinities(record), indent=2) + "\n", encoding="utf-8")
+def step_cells(side: Config, limit: str) -> list[str]:
+    return [
+        f"{side['microseconds'] / 1e6:.3f}",
+        f"{side['peak_ensembles']:.2f}",
+        limit,
+        f"{side['spread']:.3f}",
+        str(side["threads"]),
+    ]

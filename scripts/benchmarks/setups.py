@@ -1,7 +1,8 @@
 """The problems that the suites run."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import torch
@@ -9,10 +10,10 @@ from torch import Tensor, nn
 
 import torchda as da
 
-from .config import BenchmarkError, Config, choose, whole_number
+from .config import BenchmarkError, Config, choose, number, setting, whole_number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Twin:
     """A twin experiment with every variable observed and no process noise."""
 
@@ -21,15 +22,14 @@ class Twin:
     start: tuple[float, ...]
     start_var: float
     obs_var: float
-    burn_in: int
+    burn_in: int  # in cycles
 
-    def system(self, dtype: torch.dtype, prior: nn.Module | None = None) -> da.StateSpaceModel:
-        if prior is None:
-            prior = da.Gaussian(torch.tensor(self.start, dtype=dtype), var=self.start_var)
+    def system(self, dtype: torch.dtype, prior: da.Ensemble | None = None) -> da.StateSpaceModel:
+        start = da.Gaussian(torch.tensor(self.start, dtype=dtype), var=self.start_var)
         return da.StateSpaceModel(
             dynamics=self.model(**self.parameters),
             observation=da.models.Select(range(len(self.start))),
-            prior=prior,
+            prior=start if prior is None else prior,
             obs_noise=da.Gaussian(var=self.obs_var),
         ).to(dtype)
 
@@ -56,25 +56,35 @@ TWINS = {
 }
 
 
-def twin_of(name: str, row: Config, cycles: int) -> Twin:
-    """The row's set-up, once it is sure that some cycles remain to be scored."""
+def twin_of(name: str, row: Config, suite: Config) -> tuple[Twin, int]:
+    """The row's set-up and its number of cycles, once it is sure that some will be scored."""
     twin = choose(f"suite.rows.{name}.setup", row["setup"], TWINS)
-    whole_number("suite.cycles", cycles, twin.burn_in + 1, f", to outlast {row['setup']}'s burn-in")
-    return twin
+    if row.get("interval") is not None:
+        twin = observed_every(twin, f"suite.rows.{name}.interval", row["interval"])
+    reason = f", to outlast {row['setup']}'s burn-in"
+    return twin, whole_number(*setting("cycles", name, row, suite), twin.burn_in + 1, reason)
+
+
+def observed_every(twin: Twin, name: str, interval: float) -> Twin:
+    """The set-up with another time between observations. The burn-in lasts as long as before."""
+    dt = twin.parameters["dt"]
+    steps = round(number(name, interval) / dt)
+    if steps < 1 or not math.isclose(steps * dt, interval):
+        raise BenchmarkError(f"{name} should be one or more whole steps of {dt}; got {interval}.")
+    burn_in = math.ceil(twin.burn_in * twin.parameters["steps"] / steps)
+    return replace(twin, parameters=twin.parameters | {"steps": steps}, burn_in=burn_in)
 
 
 @cache
-def simulate(setup: str, cycles: int, experiments: int, seed: int) -> tuple[Tensor, Tensor]:
+def simulate(twin: Twin, cycles: int, experiments: int, seed: int) -> tuple[Tensor, Tensor]:
     """Truth and observations, in float64 so that every precision is given the same problem."""
-    system = TWINS[setup].system(torch.float64)
-    return da.simulate(system, steps=cycles, batch=(experiments,), seed=seed)
+    return da.simulate(twin.system(torch.float64), steps=cycles, batch=(experiments,), seed=seed)
 
 
-def climatology(setup: str, dtype: torch.dtype, seed: int) -> da.Gaussian:
+def climatology(twin: Twin, dtype: torch.dtype, seed: int) -> da.Gaussian:
     """Mean and covariance of free runs. Give a seed other than that of the truth being scored."""
-    burn_in = TWINS[setup].burn_in
-    truth, _ = simulate(setup, burn_in + 500, 64, seed)
-    states = truth[:, burn_in:].flatten(0, 1)
+    truth, _ = simulate(twin, twin.burn_in + 500, 64, seed)
+    states = truth[:, twin.burn_in :].flatten(0, 1)
     return da.Gaussian(states.mean(0).to(dtype), cov=states.T.cov().to(dtype))
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from rich.console import Console
 
-from . import accuracy, report, speed
+from . import accuracy, record, report, speed
 from .config import BenchmarkError, Config, choose, require, select_rows, whole_number
 
 
@@ -28,7 +28,7 @@ SUITES = {
 def run_suite(composed: DictConfig, folder: Path) -> bool:
     """Print the tables, write `<suite>.json` in the folder, and say whether every row passed."""
     try:
-        config = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+        config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise BenchmarkError(str(error).splitlines()[0]) from error
     settings = config.get("suite")
@@ -49,14 +49,14 @@ def run_suite(composed: DictConfig, folder: Path) -> bool:
             for row in suite.run(settings, seed, status.print):
                 rows.append(row)
                 # Written after every row, so that an interrupted run keeps what it has measured.
-                report.write_json(path, config, rows)
+                record.write_json(path, config, rows)
     except ValueError as error:
         # This is how the library refuses a method that does not fit a set-up.
         raise BenchmarkError(str(error)) from error
 
     suite.show(console, settings, rows)
-    for error in dict.fromkeys(f"{row['row']}: {row['error']}" for row in rows if "error" in row):
-        console.print(error, style="bold red", soft_wrap=True)
-    console.print("{processor}, {cores} cores".format(**report.hardware()))
+    for failure in dict.fromkeys(f"{row['row']}: {row['error']}" for row in rows if "error" in row):
+        console.print(failure, style="bold red", soft_wrap=True)
+    console.print("{processor}, {cores} cores".format(**record.hardware()))
     console.print(f"Results: {path}", soft_wrap=True)
     return all(row["verdict"] in ("pass", None) for row in rows)

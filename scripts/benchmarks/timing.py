@@ -1,20 +1,16 @@
-"""The stopwatch that times every side, and the files through which a peer gets its work."""
+"""The stopwatch that times every side of a twin experiment."""
 
-import json
 import statistics
-import sys
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from importlib.metadata import version
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .scores import rmse
 
-# Maps starting ensembles (B, N, X) and observations (B, T, Y) to analysis means (B, T, X).
+# Maps starting ensembles (B, N, X) and observations (B, T, Y) to filtering means (B, T, X).
 Filter = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
@@ -63,7 +59,8 @@ def measure(run: Filter, data: Data, job: Job, *, dtype: str, threads: int) -> T
     experiments, cycles, _ = y.shape
     run(ensemble[: job.batch], y[: job.batch, : job.warmup_cycles])
 
-    walls, cpu, scores = [], 0.0, {}
+    walls, cpu = [], 0.0
+    scores: dict[int, float] = {}
     for repeat in range(job.repeats):
         chosen = (repeat * job.batch + np.arange(job.batch)) % experiments
         inputs = ensemble[chosen], y[chosen]
@@ -89,24 +86,3 @@ def check_model(forecast: Callable[[np.ndarray], np.ndarray], data: Data) -> Non
     truth = data.truth[0]
     if not np.allclose(forecast(truth[:-1]), truth[1:], rtol=0, atol=1e-4 * truth.std()):
         raise ValueError("the peer's model does not reproduce the truth")
-
-
-def write_job(folder: Path, job: Job, data: Data) -> None:
-    (folder / "job.json").write_text(json.dumps(asdict(job)))
-    np.savez(folder / "data.npz", **data._asdict())
-
-
-def read_timing(folder: Path) -> Timing:
-    return Timing(**json.loads((folder / "timing.json").read_text()))
-
-
-def serve(time_peer: Callable[[Job, Data], Timing], packages: list[str]) -> None:
-    """A worker's main function: do the job in the folder named on the command line."""
-    folder = Path(sys.argv[1])
-    job = Job(**json.loads((folder / "job.json").read_text()))
-    with np.load(folder / "data.npz") as arrays:
-        data = Data(**arrays)
-    timing = time_peer(job, data)
-    timing.versions = {name: version(name) for name in packages}
-    timing.versions["python"] = sys.version.split()[0]
-    (folder / "timing.json").write_text(json.dumps(asdict(timing)))

@@ -3,7 +3,7 @@ import os
 import subprocess
 import sys
 import venv
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +11,10 @@ import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from scripts.benchmarks import peers, scores, speed, timing
+from scripts.benchmarks import cycle_speed, peers, scores, setups, timing
 from scripts.benchmarks.config import BenchmarkError, select_rows
 from scripts.benchmarks.suites import SUITES, run_suite
+from scripts.benchmarks.workers.dapper_worker import MeanRecorder
 
 ROOT = Path(__file__).parents[2]
 SMALL_L63 = ["suite.experiments=16", "suite.cycles=100"]
@@ -98,6 +99,9 @@ def test_rows_are_chosen_by_name_or_pattern():
         (["suite=speed", "+suite.peers.dapper.typo=1"], "python_version.*typo"),
         (["suite=speed", "suite.rows.enkf.peer=typo"], "dapper, cuthbert"),
         (["suite=speed", "suite.rows.enkf.batches=[8]"], "lacks size"),
+        (["suite.rows.l96_ienks_lag1.interval=0.07"], "lag1.interval.*whole steps of 0.05"),
+        (["suite.rows.l96_ienks_lag1.interval=0"], "one or more whole steps"),
+        (["suite=speed", "suite.rows.ienks.cycles=400"], "ienks.cycles.*burn-in"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(tmp_path, overrides, message):
@@ -147,6 +151,29 @@ def test_verdict_follows_the_limit(tmp_path, capsys):
     assert any(line.startswith("l63_oi") and line.endswith("FAIL") for line in lines)
 
 
+@pytest.mark.parametrize(("interval", "steps", "burn_in"), [(None, 1, 400), (0.6, 12, 34)])
+def test_the_burn_in_lasts_20_time_units_at_any_interval(interval, steps, burn_in):
+    row = {"setup": "l96_standard", "interval": interval}
+    twin, _ = setups.twin_of("row", row, {"cycles": 1000})
+    assert (twin.parameters["steps"], twin.burn_in) == (steps, burn_in)
+
+
+def test_a_smoother_is_judged_by_its_filtering_estimate(tmp_path, capsys):
+    name = "suite.rows.l96_ienks_lag4"
+    overrides = [f"+{name}.cycles=115", f"{name}.method.iterations=2", f"{name}.method.lag=1"]
+    _, (row,) = run(tmp_path, "suite.experiments=16", "rows=l96_ienks_lag4", *overrides)
+    assert row["smoothed_median"] < row["median"] < 1
+    assert "runs 115 cycles" in capsys.readouterr().out
+
+
+def test_dappers_recorder_keeps_only_the_analyses():
+    recorder = MeanRecorder()
+    calls = [(0,), (1, 0, "f"), (1, 0, "a"), (1, 0, "s"), (1, None, "i"), (2, 1), (2, 1, "is")]
+    for index, call in enumerate(calls):
+        recorder.assess(*call, E=np.full(2, index))
+    assert recorder.means == [2, 5]
+
+
 def test_diverged_experiments_reach_the_record(tmp_path):
     overrides = ["rows=l63_etkf", "suite.rows.l63_etkf.method.inflation=1000000.0"]
     passed, (row,) = run(tmp_path, *SMALL_L63, *overrides)
@@ -180,25 +207,25 @@ def test_a_peer_with_another_model_is_refused():
 
 @pytest.mark.parametrize(("target", "verdict"), [(4, "pass"), (4.1, "FAIL"), (None, None)])
 def test_comparison_uses_the_experiments_that_both_sides_ran(target, verdict):
-    row = speed.compare(timed(10.0, [1.0, 3.0, 50.0, 50.0]), timed(40.0, [2.0, 4.0]), target)
+    row = cycle_speed.compare(timed(10.0, [1.0, 3.0, 50.0, 50.0]), timed(40.0, [2.0, 4.0]), target)
     assert (row["ratio"], row["verdict"]) == (4.0, verdict)
     assert (row["ours"]["rmse"], row["theirs"]["rmse"]) == (2.0, 3.0)
 
 
 def test_a_diverged_run_cannot_meet_a_target():
-    row = speed.compare(timed(1.0, [1.0, np.inf]), timed(40.0, [1.0]), target=2)
+    row = cycle_speed.compare(timed(1.0, [1.0, np.inf]), timed(40.0, [1.0]), target=2)
     assert row["verdict"] == "diverged"
 
 
 def test_a_peer_without_batches_is_timed_once(tmp_path, monkeypatch, capsys):
     jobs = []
 
-    def worker(peer, python, job, data):
+    def work(worker, job, **arrays):
         jobs.append(job)
-        return timed(1e9, [0.5])
+        return asdict(timed(1e9, [0.5]))
 
     monkeypatch.setattr(peers, "prepare", lambda *_: Path(sys.executable))
-    monkeypatch.setattr(peers, "run_worker", worker)
+    monkeypatch.setattr(peers.Worker, "run", work)
     passed, rows = run(tmp_path, *SMALL_SPEED)
     assert passed
     assert [job.batch for job in jobs] == [1]

@@ -1,1 +1,1 @@
-"""One program per peer, run in that peer's environment, where torchda is not installed."""
+"""One program per side, each run in that side's environment. The peers' have no torchda."""

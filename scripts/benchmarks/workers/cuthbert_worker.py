@@ -2,6 +2,7 @@
 
 import os
 import timeit
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 
@@ -11,7 +12,8 @@ import numpy as np
 from cuthbert.ensemble_kalman.ensemble_kalman_filter import EnKFState, build_filter
 from jax import Array
 
-from ..timing import Data, Filter, Job, Timing, check_model, measure, serve
+from ..exchange import read_job, write_timing
+from ..timing import Data, Filter, Job, Timing, check_model, measure
 
 
 def lorenz96(x: Array, *, dim: int, forcing: float, dt: float, steps: int) -> Array:
@@ -28,7 +30,7 @@ def lorenz96(x: Array, *, dim: int, forcing: float, dt: float, steps: int) -> Ar
     return x
 
 
-MODELS = {"l96_standard": lorenz96}
+MODELS: dict[str, Callable[..., Array]] = {"l96_standard": lorenz96}
 
 
 def compile_filter(job: Job, data: Data, subspace: bool, vectorize: bool) -> Filter:
@@ -100,4 +102,6 @@ def time_cuthbert(job: Job, data: Data) -> Timing:
 
 
 if __name__ == "__main__":
-    serve(time_cuthbert, ["cuthbert", "cuthbertlib", "jax", "jaxlib", "numpy"])
+    job, arrays = read_job()
+    timing = time_cuthbert(Job(**job), Data(**arrays))
+    write_timing(timing, ["cuthbert", "cuthbertlib", "jax", "jaxlib", "numpy"])

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..timing import Data, Job, Timing, check_model, measure, serve
+from ..exchange import read_job, write_timing
+from ..timing import Data, Job, Timing, check_model, measure
 
 STOCK_SETUPS = {
     "l96_standard": "dapper.mods.Lorenz96.sakov2008",
@@ -22,10 +23,11 @@ class MeanRecorder:
 
     def __init__(self) -> None:
         self.means: list[np.ndarray] = []
-        self.trHK = SimpleNamespace(a={})
+        self.trHK, self.iters = SimpleNamespace(a={}), SimpleNamespace(a={})
 
     def assess(self, step: int, cycle: int | None = None, stage: str = "a", **state: Any) -> None:
-        if cycle is not None and stage != "f":
+        # A smoother also reports forecast, intermediate and smoothed states.
+        if cycle is not None and stage == "a":
             self.means.append(state["E"].mean(0))
 
     def new_series(self, *_: Any) -> None:
@@ -46,7 +48,7 @@ def time_dapper(job: Job, data: Data) -> Timing:
     progressbar.disable_progbar = progressbar.disable_user_interaction = True
     dapper.set_seed(job.seed + 1)  # it refuses 0
     hmm = import_module(STOCK_SETUPS[job.setup]).HMM
-    dt, steps = hmm.tseq.dt, hmm.tseq.dko
+    dt, steps = hmm.tseq.dt, job.model["steps"]
     options = dict(job.options)
     notes = [
         "DAPPER runs its stock set-up in its own precision, with statistics and progress bars "
@@ -88,4 +90,5 @@ def time_dapper(job: Job, data: Data) -> Timing:
 
 
 if __name__ == "__main__":
-    serve(time_dapper, ["dapper", "numpy", "scipy"])
+    job, arrays = read_job()
+    write_timing(time_dapper(Job(**job), Data(**arrays)), ["dapper", "numpy", "scipy"])
