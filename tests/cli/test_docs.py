@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -33,7 +34,8 @@ def command(line, run):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_links_hold_and_the_examples_run(page, run, waves):
+@pytest.mark.filterwarnings("ignore::torchda.FailureWarning")
+def test_the_links_hold_and_the_examples_run(page, run, waves, data_file):
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
@@ -43,6 +45,8 @@ def test_the_links_hold_and_the_examples_run(page, run, waves):
     namespace, latest = {}, None
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
         block = block.replace("checkpoints/NAME", latest.as_posix() if latest else "")
+        for name in re.findall(r'"([\w-]+\.csv)"', block):
+            shutil.copy(data_file(name), name)
         if language == "python":
             exec(compile(block, str(page), "exec"), namespace)
         else:
