@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.random import standard_normal
-from torchda.linalg.basic import add_identity, diagonal, identity, stack_rows, widest
+from torchda.linalg.basic import add_identity, diagonal, identity, safe_sqrt, stack_rows, widest
 from torchda.linalg.ridge import ridge_quadratic, ridge_solve
 from torchda.linalg.roots import modulus
 
@@ -61,10 +61,18 @@ def precise_gains(
     return gain.to(s.dtype), reduced_gain.to(s.dtype)
 
 
+def column_lengths(rows: Float[Tensor, "*batch K D"]) -> Float[Tensor, "*batch 1 D"]:
+    """Lengths to divide by: 1 for a column of zeros. No square overflows on the way."""
+    peak = rows.detach().abs().amax(-2, keepdim=True)
+    scaled = rows / peak.masked_fill(peak == 0, 1)
+    return (peak * safe_sqrt(scaled.square().sum(-2, keepdim=True))).masked_fill(peak == 0, 1)
+
+
 def singular_gains(
     s: Float[Tensor, "*batch N Y"],
     z: Float[Tensor, "*batch N X"],
     noise_root: Float[Tensor, "*batch K Y"],
+    magnitude: Float[Tensor, "*batch 1 Y"],
     rounding: float,
     reduced: bool,
 ) -> tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]:
@@ -72,12 +80,16 @@ def singular_gains(
 
     With Q = [S; F], the gain is (QᵀQ)⁺ SᵀZ. The transform's square, T², is the leading block of the
     projector I − Q Q⁺. Unless `reduced` is asked for, the gain comes twice.
+
+    `magnitude` is that of the numbers that S was computed from. An exact observation that the
+    members already meet leaves only their rounding in S, which must not count as a spread.
     """
     stacked, members = stack_rows(s, noise_root), s.shape[-2]
     # The rank is judged on columns of one length, so that no observation's units matter.
-    lengths = torch.linalg.vector_norm(stacked.detach(), dim=-2, keepdim=True)
-    lengths = lengths.masked_fill(lengths == 0, 1)
-    inverse = torch.linalg.pinv(stacked / lengths, rtol=rounding)[..., :members] / lengths.mT
+    lengths = column_lengths(stacked).maximum(magnitude * rounding**0.25)
+    # One NaN would make the decomposition raise for the whole batch. It returns through `lengths`.
+    unit = (stacked / lengths).nan_to_num()
+    inverse = torch.linalg.pinv(unit, atol=rounding, rtol=rounding)[..., :members] / lengths.mT
     gain = inverse @ z
     if not reduced:
         return gain, gain

@@ -7,21 +7,21 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.core.values import current, require, require_components
+from torchda.core.values import broadcast_batches, current, require, require_components
 
 
 class Bounds:
     """z = log(x − lower) − log(upper − x), without the terms of the bounds that are infinite."""
 
     def __init__(self, lower: Any, upper: Any, dim: int, like: Tensor) -> None:
-        low = current(-math.inf if lower is None else lower, "lower").to(like)
-        high = current(math.inf if upper is None else upper, "upper").to(like)
+        low = current(-math.inf if lower is None else lower, "lower").to(like, copy=True)
+        high = current(math.inf if upper is None else upper, "upper").to(like, copy=True)
         require_components("lower", low, dim)
         require_components("upper", high, dim)
+        self.batch = broadcast_batches({"lower": low.shape[:-1], "upper": high.shape[:-1]})
         self.lower, self.upper = torch.atleast_1d(low, high)
         low, high = torch.broadcast_tensors(self.lower.unsqueeze(-2), self.upper.unsqueeze(-2))
         require("lower", low < high, low, "less than upper")
-        self.batch = tuple(low.shape[:-2])
         self._inside = low.detach().nextafter(high.detach()), high.detach().nextafter(low.detach())
         self._floored, self._capped = low.isfinite(), high.isfinite()
         self._low, self._high = low.where(self._floored, 0), high.where(self._capped, 0)
@@ -49,7 +49,7 @@ class Bounds:
     def slope(self, z: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
         """dx/dz."""
         above, below = self._room(self.bound(z))
-        return above * below / (self._high - self._low).where(self._floored & self._capped, 1)
+        return above / (self._high - self._low).where(self._floored & self._capped, 1) * below
 
     def _room(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return (x - self._low).where(self._floored, 1), (self._high - x).where(self._capped, 1)

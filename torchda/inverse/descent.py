@@ -67,14 +67,25 @@ class Descent(InverseMethod):
 
     @abstractmethod
     def coordinates(self, prior: Tensor, group: Survivors) -> Memory:
-        """What the method keeps from the start, with a `shift` of zero."""
+        """What the method keeps beside the `prior`, with a `shift` of zero."""
 
     @abstractmethod
     def members(self, memory: Memory, shift: Float[Tensor, "*batch N K"]) -> Tensor: ...
 
     @abstractmethod
-    def cost(self, memory: Memory, shift: Tensor, misfit: Tensor, group: Survivors) -> Tensor:
-        """The objective from the data's part of it, (*batch, N, 1): each member's or their mean."""
+    def cost(
+        self,
+        memory: Memory,
+        shift: Tensor,
+        misfit: Tensor,
+        group: Survivors,
+        problem: InverseProblem,
+    ) -> Float[Tensor, "*batch N 1"]:
+        """Each member's objective, where `misfit` is its outputs less its data."""
+
+    @abstractmethod
+    def pooled(self, values: Float[Tensor, "*batch N 1"], group: Survivors) -> Tensor:
+        """What the step control goes by: each member's own value, or their mean."""
 
     @abstractmethod
     def gauss_newton(
@@ -124,7 +135,9 @@ class Descent(InverseMethod):
         # A step that is small only because it is damped is no sign of convergence.
         small = self.size(memory, change, run.group) * (1 + memory["damping"]) <= self.tolerance
         converged = progress.converged | (small | ~run.group.alive).all(-2, keepdim=True)
-        memory["tried"] = memory["shift"] + memory["length"] * change.masked_fill(converged, 0)
+        # A member that has arrived waits: rounding would reject its steps and raise its damping.
+        change = change.masked_fill(converged | small, 0)
+        memory["tried"] = memory["shift"] + memory["length"] * change
         estimate = progress.trial.where(kept, progress.estimate)
         trial = self.members(memory, memory["tried"])
         return Progress(estimate, trial, accepted.outputs, converged, memory)
@@ -137,11 +150,12 @@ class Descent(InverseMethod):
 
     def _start(self, progress: Progress, run: Run, problem: InverseProblem) -> Memory:
         if self.damping is None:
-            damping = problem.mismatch(run.outputs, run.group)[..., None, None]
+            damping = self.pooled(problem.mismatch(run.outputs), run.group)
         else:
             damping = _setting(self.damping, run.outputs)
         controls = {"damping": damping, "length": _setting(self.step_length, run.outputs)}
-        return self.coordinates(progress.estimate, run.group) | controls
+        prior = progress.estimate.clone()  # until now, it may have been the caller's tensor
+        return {"prior": prior} | self.coordinates(prior, run.group) | controls
 
     @torch.no_grad()
     def _growth(
@@ -151,10 +165,12 @@ class Descent(InverseMethod):
         if problem.noise is None:  # exact constraints leave no finite cost to compare
             return data.new_ones(1, 1)
         memory = progress.memory
-        new, old = (
-            self.cost(memory, memory[shift], problem.squared_norm(outputs - data), run.group)
-            for shift, outputs in [("tried", run.outputs), ("shift", progress.predicted)]
-        )
+
+        def cost(shift: str, outputs: Tensor) -> Tensor:
+            each = self.cost(memory, memory[shift], outputs - data, run.group, problem)
+            return self.pooled(each, run.group)
+
+        new, old = cost("tried", run.outputs), cost("shift", progress.predicted)
         return (new / old).masked_fill(new == old, 1)
 
     def _adapt(self, memory: Memory, fell: Tensor, kept: Tensor) -> Memory:

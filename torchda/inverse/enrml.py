@@ -1,5 +1,6 @@
 """The iterative ensemble smoother."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -53,11 +54,11 @@ class EnRML(Descent):
     def coordinates(self, prior: Tensor, group: Survivors) -> Memory:
         if self._in_subspace(prior):
             start = widest(identity(prior.shape[-2], prior))
-            return {"prior": prior, "start": start, "shift": torch.zeros_like(start)}
+            return {"start": start, "shift": torch.zeros_like(start)}
         anomalies = group.center(widest(prior)).anomalies
         std = safe_sqrt(group.mean(anomalies.square()))
         start = anomalies / std.masked_fill(std == 0, 1)
-        return {"prior": prior, "start": start, "shift": torch.zeros_like(start), "std": std}
+        return {"start": start, "shift": torch.zeros_like(start), "std": std}
 
     def members(self, memory: Memory, shift: Tensor) -> Tensor:
         prior = memory["prior"]
@@ -65,12 +66,26 @@ class EnRML(Descent):
             return (shift.to(prior) @ center(prior).anomalies).add_(prior)
         return prior + (shift * memory["std"]).to(prior)
 
-    def cost(self, memory: Memory, shift: Tensor, misfit: Tensor, group: Survivors) -> Tensor:
+    def cost(
+        self,
+        memory: Memory,
+        shift: Tensor,
+        misfit: Tensor,
+        group: Survivors,
+        problem: InverseProblem,
+    ) -> Tensor:
         root = group.root(group.center(memory["start"]).anomalies)
         inverse = _pseudo_inverse(root, memory)
+        if self.localization is None:
+            # What a shift still owes to failed members is free of penalty, so it earns no fit
+            # either. Otherwise every step towards the survivors' answer would seem to go uphill.
+            misfit = misfit - (shift - shift @ (inverse @ root)) @ memory["slopes"]
         if root.shape[-1] < root.shape[-2]:  # the same norm, from a smaller matrix
             inverse = torch.linalg.qr(inverse.mT, mode="r").R.mT
-        return group.mean(misfit + (shift @ inverse).square().sum(-1, keepdim=True))
+        return problem.squared_norm(misfit) + (shift @ inverse).square().sum(-1, keepdim=True)
+
+    def pooled(self, values: Tensor, group: Survivors) -> Tensor:
+        return group.mean(values)
 
     def gauss_newton(
         self, memory: Memory, run: Run, data: Tensor, problem: InverseProblem
@@ -81,24 +96,32 @@ class EnRML(Descent):
         (Chen & Oliver, 2013).
         """
         start, shift, group = memory["start"], memory["shift"], run.group
-        inverse = _pseudo_inverse(group.center(start + shift).anomalies, memory)
-        outputs = group.center(run.outputs).anomalies
-
-        def linearised(rows: Float[Tensor, "*batch N K"]) -> Float[Tensor, "*batch N Y"]:
-            tall = rows.shape[-2] > rows.shape[-1]
-            return rows @ (inverse @ outputs) if tall else rows @ inverse @ outputs
-
-        inflation = 1 + memory["damping"]
+        linearised, inflation = _regression(memory, run), 1 + memory["damping"]
         back, predicted = -shift / inflation, linearised(group.center(start).anomalies)
-        update = Update(problem, group, predicted, data - run.outputs - linearised(back), inflation)
+        residuals = data - run.outputs - linearised(back)
+        update = Update(problem, group, predicted, residuals, inflation, run.magnitude)
         return shift + back + update.apply(start, self.localization) - start
 
     def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
         anomalies = group.center(memory["start"] + memory["shift"]).anomalies
         step, spread = (group.mean(x.square().sum(-1, keepdim=True)) for x in (change, anomalies))
-        return (step / spread).nan_to_num().sqrt()
+        return (step / spread).masked_fill(step == 0, 0).sqrt()
+
+
+def _regression(memory: Memory, run: Run) -> Callable[[Tensor], Tensor]:
+    """The linear map from coordinates to outputs that fits the members. It updates `memory`."""
+    anomalies = run.group.center(memory["start"] + memory["shift"]).anomalies
+    inverse, outputs = _pseudo_inverse(anomalies, memory), run.group.center(run.outputs).anomalies
+    if anomalies.shape[-1] > anomalies.shape[-2]:  # the slopes, (X, Y), could be huge
+        return lambda rows: rows @ inverse @ outputs
+    # An exact observation or a failure takes a direction from the members. It keeps its last slope,
+    # or the next step would undo the fit along it.
+    last = memory.get("slopes", outputs.new_zeros(anomalies.shape[-1], outputs.shape[-1]))
+    memory["slopes"] = slopes = last + inverse @ (outputs - anomalies @ last)
+    return lambda rows: rows @ slopes
 
 
 def _pseudo_inverse(anomalies: Float[Tensor, "*batch N K"], memory: Memory) -> Tensor:
-    """Directions that only the members' rounding spans count as none."""
-    return torch.linalg.pinv(anomalies, rtol=default_tolerance(memory["prior"].dtype))
+    """Directions that only the members' rounding spans count as none. The prior's spread is 1."""
+    rounding = default_tolerance(memory["prior"].dtype)
+    return torch.linalg.pinv(anomalies, atol=rounding, rtol=rounding)

@@ -8,7 +8,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.random import derive_seed, generator_for
-from torchda.core.values import Value, current, require_count, require_flag, require_positive, store
+from torchda.core.values import (
+    Value,
+    broadcast_batches,
+    current,
+    require_count,
+    require_flag,
+    require_positive,
+    store,
+)
 from torchda.inverse.method import InverseMethod, Progress, Run
 from torchda.inverse.problem import InverseProblem
 from torchda.inverse.update import Update
@@ -64,15 +72,23 @@ class ESMDA(InverseMethod):
             generator = generator_for(derive_seed(run.seed, "data"), run.number, mean.device)
             draws = problem.perturbations(run.group, generator)
             residuals = residuals + factor.sqrt() * draws - anomalies
-        update = Update(problem, run.group, anomalies, residuals, factor)
+        # The members keep the rounding of earlier steps, also where their outputs have shrunk.
+        magnitude = run.magnitude.maximum(progress.memory.get("magnitude", mean.new_zeros(())))
+        update = Update(problem, run.group, anomalies, residuals, factor, magnitude)
         members = update.apply(progress.estimate, self.localization)
-        return progress._replace(estimate=members, trial=members)
+        return progress._replace(estimate=members, trial=members, memory={"magnitude": magnitude})
 
-    def _rescheduled(self, taken: int, factors: Value) -> "ESMDA":
+    def _rescheduled(self, taken: int, factors: Value, batch: tuple[int, ...]) -> "ESMDA":
         """The method that begins with the steps taken, and goes on with these factors."""
         before = self.factors[..., :taken]
-        after = _checked("factors", factors).to(before).expand(*before.shape[:-1], -1)
+        after = _checked("factors", factors).to(before)
+        if broadcast_batches({"the inversion": batch, "factors": after.shape[:-1]}) != batch:
+            raise ValueError(
+                f"factors has shape {tuple(after.shape)}; expected (*batch, steps), with no more "
+                f"batch axes than the inversion's {batch}."
+            )
         used, added = (x.reciprocal().sum(-1, keepdim=True) for x in (before, after))
+        used, added = torch.broadcast_tensors(used, added)
         worst = (used + added - 1).abs().argmax()
         spent, total = (x.flatten()[worst].item() for x in (used, used + added))
         if abs(total - 1) > 1e-3 * (1 - spent):  # the allowance is for factors typed to 4 digits
@@ -81,7 +97,7 @@ class ESMDA(InverseMethod):
                 f"{total:.7g}, so the data would not count exactly once. Those of the remaining "
                 f"factors must total {1 - spent:.7g}."
             )
-        schedule = torch.cat([before, after * added / (1 - used)], -1)
+        schedule = torch.cat([before.expand(*used.shape[:-1], -1), after * added / (1 - used)], -1)
         return ESMDA(schedule, self.localization, stochastic=self.stochastic)
 
 

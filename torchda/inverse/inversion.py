@@ -25,6 +25,9 @@ class Inversion:
     The arguments are those of `invert`. A `tell` that raises changes nothing, and can be repeated.
     `save_inversion` keeps it between any two calls.
 
+    Ensembles can be large, so only `ask` makes a copy. Do not write into the prior's tensor before
+    the first `tell`, nor into `ensemble` before the last.
+
     Attributes:
         runs: The number of `tell`s so far.
     """
@@ -99,46 +102,52 @@ class Inversion:
         run, failing = self._read(outputs, jacobian)
         left = (run.group.alive & ~failing).sum(-2, keepdim=True)
         lost = left < self._min_members
-        cause = (
-            f"Too few members are left: {int(left.min())}, and min_members is {self._min_members}"
-        )
+        causes = []
+        if lost.any():
+            fewest, wanted = int(left.min()), self._min_members
+            causes.append(f"Too few members are left: {fewest}, and min_members is {wanted}.")
         progress = self._step(run, failing, lost)
         # Outputs that are finite can still overflow the update.
         overflowed = ~progress.trial.detach().sum((-2, -1), keepdim=True).isfinite()
         if overflowed.any():
-            cause = (
-                cause if lost.any() else "The update overflowed, as some outputs are far too large"
-            )
+            causes.append("The update overflowed, as some outputs are far too large.")
             lost = lost | overflowed
             progress = self._step(run, failing, lost)
 
         failures = simulator.listed(failing.squeeze(-1), "member") if failing.any() else "no member"
-        report = f"In run {self.runs}, {failures} failed."
+        report = " ".join([*causes, f"In run {self.runs}, {failures} failed."])
         if (lost | (self._diverged >= 0)).all():
-            raise ValueError(f"{cause}. {report} The last good ensemble is kept.")
-        self._commit(progress, failing & ~lost, lost)
+            raise ValueError(f"{report} The last good ensemble is kept.")
         if lost.any():
             problems = simulator.listed(lost[..., 0, 0], "problem")
-            simulator.warn(f"{cause}. {report} The last good ensemble is kept for {problems}.")
+            simulator.warn(f"{report} The last good ensemble is kept for {problems}.")
         elif failing.any():
             simulator.warn(f"{report} The inversion goes on with the others.")
+        mismatch = self._problem.mismatch(progress.predicted)
+        wild = simulator.wild(mismatch, self.needed.unsqueeze(-1) & ~failing & ~lost)
+        if jacobian is None and wild.any():  # with Jacobians, each member goes its own way
+            simulator.warn(
+                f"In run {self.runs}, the outputs of {simulator.listed(wild[..., 0], 'member')} are "
+                "so extreme that rounding may spoil the update. Return NaN to drop a member."
+            )
+        # This comes last, as a warning may be set to raise.
+        self._commit(progress, mismatch, failing & ~lost, lost)
 
     def reschedule(self, factors: Value) -> None:
         """Replace ES-MDA's remaining steps. With those taken, the reciprocals must total 1."""
         if not isinstance(self._method, ESMDA):
             raise ValueError(f"Only ESMDA has a schedule; this is {type(self._method).__name__}.")
         self._require_unfinished()
-        self._method = self._method._rescheduled(self.runs, factors)
+        self._method = self._method._rescheduled(self.runs, factors, self._problem.batch)
 
     def result(self) -> InversionResult:
         """The result so far."""
         problem, progress = self._problem, self._progress
-        predicted = progress.predicted.where(problem.present & (self._diverged != 0), torch.nan)
+        known = problem.present & (self._diverged != 0) & (self.runs > 0)
+        predicted = progress.predicted.where(known, torch.nan).to(problem.like)
         return InversionResult(
             ensemble=self.ensemble,
-            predicted=self._survivors(predicted if self.runs else predicted + torch.nan).to(
-                problem.like
-            ),
+            predicted=self._survivors(predicted),
             mismatch=self._mismatch.to(problem.like),
             failed=self._failed.squeeze(-1).clone(),
             converged=(progress.converged & (self._diverged < 0))[..., 0, 0],
@@ -201,11 +210,11 @@ class Inversion:
         kept: Any = {name: getattr(old, name).where(idle, getattr(new, name)) for name in names}
         return new._replace(**kept)
 
-    def _commit(self, progress: Progress, failing: Tensor, lost: Tensor) -> None:
+    def _commit(self, progress: Progress, mismatch: Tensor, failing: Tensor, lost: Tensor) -> None:
         failed = self._failed.masked_fill(failing, self.runs)
         diverged = self._diverged.masked_fill(lost, self.runs)
-        mismatch = self._problem.mismatch(progress.predicted, Survivors(failed < 0))
-        mismatch = mismatch.unsqueeze(-1).masked_fill(diverged[..., 0] >= 0, torch.nan)
+        mismatch = Survivors(failed < 0).mean(mismatch)
+        mismatch = mismatch.masked_fill(diverged >= 0, torch.nan).squeeze(-1)
         self._mismatch = torch.cat([self._mismatch, mismatch], -1)
         self._progress, self._failed, self._diverged = progress, failed, diverged
         self.runs += 1

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from scipy import special
 from torch import Tensor, nn
 
+from torchda.analysis.ensemble import column_lengths
 from torchda.analysis.localization import by_correlation, checked_weights, weights_at
-from torchda.core.calling import Call
+from torchda.core.calling import Call, parameters_of
 from torchda.core.values import Value, cast, current, require, require_components, store
 from torchda.inverse.problem import InverseProblem
-from torchda.linalg.basic import safe_sqrt
 
 THREE_SIGMA = 0.0027
 CHUNK = 2**22  # weights that are held at a time
@@ -56,9 +56,10 @@ class CorrelationThreshold(nn.Module):
 
 
 def check_localization(localization: Any) -> None:
-    is_matrix = not callable(localization) and np.ndim(getattr(localization, "data", 0)) >= 2
-    if isinstance(localization, type) or not (
-        localization is None or callable(localization) or is_matrix
+    if localization is None:
+        return
+    if isinstance(localization, type | str) or (
+        _given(localization) and current(localization, "localization").ndim < 2
     ):
         raise ValueError(
             "localization must be a taper such as GaspariCohn(half_width), a "
@@ -66,10 +67,15 @@ def check_localization(localization: Any) -> None:
         )
 
 
+def _given(localization: Any) -> bool:
+    """Whether it is the weights themselves, perhaps as a learned constant."""
+    return not callable(localization) or parameters_of(localization) == {}
+
+
 def prepare(localization: Any, problem: InverseProblem) -> None:
     """Check a localization, and admit its batch axes."""
     problem.require_invertible_noise("Localization")
-    if callable(localization) and not by_correlation(localization) and problem.geometry is None:
+    if not (_given(localization) or by_correlation(localization)) and problem.geometry is None:
         raise ValueError(
             "Localization by distance needs the places of the parameters and the observations. "
             "Pass geometry=geometry.Euclidean(…), or use CorrelationThreshold()."
@@ -94,14 +100,17 @@ def tapers(
 ) -> Iterator[tuple[Tensor, Float[Tensor, "*batch Y width"]]]:
     """Each chunk of the parameters' anomalies with its weights. `s` are the predictions'."""
     like = problem.like
-    if not callable(localization):
-        weights = checked_weights(localization, like.new_empty(()).expand(s.shape[-1], problem.dim))
+    if _given(localization):
+        shaped = like.new_empty(()).expand(problem.obs_dim, problem.dim)
+        weights = checked_weights(current(localization), shaped)
         yield from zip(chunks, weights.split(width, -1), strict=True)
     elif by_correlation(localization):
         call = Call("localization", localization, ("members", "observations"))
-        count, unit = problem.present.sum(-1, keepdim=True).to(like), _unit(s).mT.to(like)
+        count = problem.present.sum(-1, keepdim=True).to(like)
+        unit = (s / column_lengths(s)).mT.to(like)
         for z in chunks:
-            correlation = unit @ _unit(z)
+            # Outputs that overflow are reported for their own problem, once the update is made.
+            correlation = (unit @ (z / column_lengths(z)).to(like)).nan_to_num().clamp(-1, 1)
             weights = call(correlation, members=members, observations=count)
             yield z, checked_weights(weights, correlation)
     else:
@@ -114,10 +123,3 @@ def tapers(
         )
         pieces = (w for o in offsets for w in weights_at(localization, o, like).split(width, -1))
         yield from zip(chunks, pieces, strict=True)
-
-
-def _unit(anomalies: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
-    """Columns of length 1, or 0. The first scaling keeps the squares from overflowing."""
-    peak = anomalies.detach().abs().amax(-2, keepdim=True)
-    scaled = anomalies / peak.masked_fill(peak == 0, 1)
-    return scaled / safe_sqrt(scaled.square().sum(-2, keepdim=True)).masked_fill(peak == 0, 1)

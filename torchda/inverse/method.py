@@ -21,6 +21,10 @@ class Run(NamedTuple):
     outputs: Float[Tensor, "*batch N Y"]
     jacobian: Float[Tensor, "*batch N Y X"] | None
 
+    @property
+    def magnitude(self) -> Float[Tensor, "*batch 1 Y"]:
+        return self.outputs.abs().amax(-2, keepdim=True)
+
 
 class Progress(NamedTuple):
     """Where a method stands, on the unbounded scale. The names are part of the file format."""

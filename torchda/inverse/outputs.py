@@ -1,19 +1,20 @@
 """Read what a simulator hands back, and say what went wrong with it."""
 
+import inspect
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.core.values import to_tensor
-from torchda.linalg.basic import widest
+from torchda.linalg.basic import default_tolerance, widest
 
 
 class FailureWarning(RuntimeWarning):
-    """Members were dropped, or a problem of a batch was given up. The result says which."""
+    """Members were dropped or far too wild to use, or a problem of a batch was given up."""
 
 
 def checked(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -44,6 +45,12 @@ def _stacked(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
     return torch.stack([missing.to(device) if row is None else row.to(device) for row in rows])
 
 
+def wild(mismatch: Float[Tensor, "*batch N 1"], used: Tensor) -> Bool[Tensor, "*batch N 1"]:
+    """The members so far out that, beside them, the others' outputs keep only a few digits."""
+    typical = mismatch.detach().where(used, torch.nan).nanmedian(-2, keepdim=True).values
+    return used & (mismatch * default_tolerance(mismatch.dtype) ** 2 > typical.clamp(min=1))
+
+
 def listed(which: Bool[Tensor, "..."], noun: str) -> str:
     found = [index[0] if len(index) == 1 else index for index in which.nonzero().tolist()]
     shown = ", ".join([*map(str, found[:8]), *["…"] * (len(found) > 8)])
@@ -51,4 +58,8 @@ def listed(which: Bool[Tensor, "..."], noun: str) -> str:
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, FailureWarning, stacklevel=4)
+    """Point at the caller's line, whether that is an `invert` or a `tell`."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FailureWarning, stacklevel=level)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.core.distributions import Gaussian
 from torchda.core.geometry import Geometry
+from torchda.core.noise import Correlated, Noise
 from torchda.core.values import broadcast_batches, to_tensor
 from torchda.inverse.survivors import Survivors
 from torchda.linalg.basic import widest
@@ -45,7 +46,7 @@ class InverseProblem:
         present = ~self.given.isnan()
         self.present = present.unsqueeze(-2)
         self.y = self.mask((self.given.where(present, 0) - whole.mean).unsqueeze(-2))
-        self.noise = None if whole.singular else whole if present.all() else whole.restrict(present)
+        self.noise = _invertible(whole, present)
 
     def admit(self, name: str, batch: Sequence[int]) -> None:
         """Widen the run's batch shape to hold these batch axes."""
@@ -75,11 +76,10 @@ class InverseProblem:
             white = residuals / std.masked_fill(std == 0, torch.inf)
         return white.square().sum(-1, keepdim=True)
 
-    def mismatch(
-        self, predicted: Float[Tensor, "*batch N Y"], group: Survivors
-    ) -> Float[Tensor, "*batch"]:
-        total = group.mean(self.squared_norm(predicted - self.y))
-        return (total / self.present.sum(-1, keepdim=True).clamp(min=1))[..., 0, 0]
+    def mismatch(self, predicted: Float[Tensor, "*batch N Y"]) -> Float[Tensor, "*batch N 1"]:
+        """Each member's squared distance from y, per observation."""
+        count = self.present.sum(-1, keepdim=True).clamp(min=1)
+        return self.squared_norm(predicted - self.y) / count
 
     def require_invertible_noise(self, user: str) -> None:
         if self.noise is None:
@@ -88,6 +88,14 @@ class InverseProblem:
                 "singular. Give every observation some variance of its own, or use ESMDA or EnRML "
                 "without localization."
             )
+
+
+def _invertible(noise: Noise, present: Bool[Tensor, "*batch Y"]) -> Noise | None:
+    """The noise of the observed components, which may have an inverse where the whole has none."""
+    if isinstance(noise, Correlated) and (present.sum(-1) > noise.root.shape[-2]).any():
+        return None  # a low rank shows without any Y × Y matrix
+    observed = noise if present.all() else noise.restrict(present)
+    return None if observed.singular else observed
 
 
 def _observations(y: Any, device: torch.device) -> Tensor:
@@ -100,7 +108,7 @@ def _observations(y: Any, device: torch.device) -> Tensor:
     if values.isinf().any():
         index = values.isinf().nonzero()[0].tolist()
         raise ValueError(f"y is infinite at index {index}. Use NaN for a missing observation.")
-    return widest(values.to(device))
+    return widest(values.to(device, copy=True))
 
 
 def _geometry(geometry: Any, dim: int, obs_dim: int) -> Geometry | None:

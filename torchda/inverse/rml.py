@@ -21,7 +21,7 @@ class RML(Descent):
 
     Args:
         iterations, step_length, damping, tolerance, perturbations: As for `EnRML`, but each member
-            keeps or rejects its own steps.
+            has its own damping, and keeps or rejects its own steps.
         prior: What the members were drawn from, on the unbounded scale. Only its covariance is
             used, and by default that is the members' own.
     """
@@ -56,13 +56,23 @@ class RML(Descent):
         else:
             root = self.prior.factored("prior", prior.shape[-1], widest(prior[..., :0])).root
         shift = root.new_zeros(*prior.shape[:-1], root.shape[-2])
-        return {"prior": prior, "root": root, "shift": shift}
+        return {"root": root, "shift": shift}
 
     def members(self, memory: Memory, shift: Tensor) -> Tensor:
         return memory["prior"] + (shift @ memory["root"]).to(memory["prior"])
 
-    def cost(self, memory: Memory, shift: Tensor, misfit: Tensor, group: Survivors) -> Tensor:
-        return misfit + shift.square().sum(-1, keepdim=True)
+    def cost(
+        self,
+        memory: Memory,
+        shift: Tensor,
+        misfit: Tensor,
+        group: Survivors,
+        problem: InverseProblem,
+    ) -> Tensor:
+        return problem.squared_norm(misfit) + shift.square().sum(-1, keepdim=True)
+
+    def pooled(self, values: Tensor, group: Survivors) -> Tensor:
+        return values
 
     def gauss_newton(
         self, memory: Memory, run: Run, data: Tensor, problem: InverseProblem

@@ -27,6 +27,7 @@ class Update:
         residuals: The perturbed data less each member's prediction. For the square-root form,
             the data less the mean prediction, as one row.
         inflation: Multiplies R.
+        magnitude: Of the outputs that the predictions came from, which sets their rounding.
     """
 
     def __init__(
@@ -36,9 +37,12 @@ class Update:
         predicted: Float[Tensor, "*batch N Y"],
         residuals: Float[Tensor, "*batch #N Y"],
         inflation: Float[Tensor, "*batch 1 1"],
+        magnitude: Float[Tensor, "*batch 1 Y"],
     ) -> None:
         self._problem, self._group = problem, group
-        self._predicted, self._residuals = (x * inflation.rsqrt() for x in (predicted, residuals))
+        self._predicted, self._residuals, self._magnitude = (
+            x * inflation.rsqrt() for x in (predicted, residuals, magnitude)
+        )
         self._square_root = residuals.shape[-2] == 1
 
     def apply(
@@ -64,7 +68,7 @@ class Update:
             return self._increments(predicted, residuals, *precise_gains(group.root(predicted), z))
         rounding = default_tolerance(self._problem.like.dtype)
         s, root = group.root(self._predicted), self._problem.noise_root
-        gains = singular_gains(s, z, root, rounding, self._square_root)
+        gains = singular_gains(s, z, root, self._magnitude, rounding, self._square_root)
         return self._increments(self._predicted, self._residuals, *gains)
 
     def _local(self, members: Tensor, localization: Any) -> Iterator[Tensor]:

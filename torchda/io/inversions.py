@@ -61,7 +61,7 @@ def load_inversion(
         inversion._progress, inversion.runs = progress, file["runs"]
         for name in RECORDS:
             setattr(inversion, f"_{name}", file[name])
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is incomplete, or from a newer torchda: {error!r}.") from error
     return inversion
 
