@@ -1,6 +1,5 @@
 """The iterative ensemble smoother."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,12 +8,13 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import center
 from torchda.core.values import Value
+from torchda.inverse import localization as local
 from torchda.inverse.descent import Descent, Memory
 from torchda.inverse.method import Run
 from torchda.inverse.problem import InverseProblem
 from torchda.inverse.survivors import Survivors
 from torchda.inverse.update import Update
-from torchda.linalg.basic import default_tolerance, identity, safe_sqrt, widest
+from torchda.linalg.basic import default_tolerance, identity, safe_sqrt, stack_rows, widest
 
 
 class EnRML(Descent):
@@ -25,7 +25,8 @@ class EnRML(Descent):
 
     Args:
         iterations: The most steps that it tries. Each takes one run of the forward model.
-        localization: As for `ESMDA`.
+        localization: As for `ESMDA`. With no fewer parameters than members, each output is then
+            regressed on the parameters in its reach, which holds Y matrices of N × N.
         step_length: The share of a step that is taken, at most. With 1, a linear model takes one.
         damping: The first Levenberg-Marquardt λ, or None for the prior's mismatch. With 0, a line
             search halves the step instead when it fails.
@@ -96,29 +97,39 @@ class EnRML(Descent):
         (Chen & Oliver, 2013).
         """
         start, shift, group = memory["start"], memory["shift"], run.group
-        linearised, inflation = _regression(memory, run), 1 + memory["damping"]
-        back, predicted = -shift / inflation, linearised(group.center(start).anomalies)
-        residuals = data - run.outputs - linearised(back)
+        inflation = 1 + memory["damping"]
+        back = -shift / inflation
+        rows = stack_rows(group.center(start).anomalies, back)
+        predicted, undone = self._linearised(rows, memory, run, problem).chunk(2, -2)
+        residuals = data - run.outputs - undone
         update = Update(problem, group, predicted, residuals, inflation, run.magnitude)
         return shift + back + update.apply(start, self.localization) - start
+
+    def _linearised(
+        self, rows: Float[Tensor, "*batch M K"], memory: Memory, run: Run, problem: InverseProblem
+    ) -> Float[Tensor, "*batch M Y"]:
+        """What these changes do to the outputs, by regression on the members.
+
+        The members say nothing of the directions that they do not span. With no slope there, each
+        step would undo the fit along them, so the regression only corrects a first guess.
+        """
+        anomalies = run.group.center(memory["start"] + memory["shift"]).anomalies
+        inverse = _pseudo_inverse(anomalies, memory)
+        outputs, (size, dim) = run.group.center(run.outputs).anomalies, anomalies.shape[-2:]
+        if self.localization is not None and dim >= size:
+            # A localized step leaves the members' span. The slopes, (X, Y), could be huge.
+            both = stack_rows(anomalies, rows)
+            guess = local.regressed(self.localization, problem, run.group, anomalies, outputs, both)
+            return guess[..., size:, :] + rows @ inverse @ (outputs - guess[..., :size, :])
+        # An exact observation or a failure takes a direction away. It keeps its last slope.
+        last = memory.get("slopes", outputs.new_zeros(dim, outputs.shape[-1]))
+        memory["slopes"] = last + inverse @ (outputs - anomalies @ last)
+        return rows @ memory["slopes"]
 
     def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
         anomalies = group.center(memory["start"] + memory["shift"]).anomalies
         step, spread = (group.mean(x.square().sum(-1, keepdim=True)) for x in (change, anomalies))
         return (step / spread).masked_fill(step == 0, 0).sqrt()
-
-
-def _regression(memory: Memory, run: Run) -> Callable[[Tensor], Tensor]:
-    """The linear map from coordinates to outputs that fits the members. It updates `memory`."""
-    anomalies = run.group.center(memory["start"] + memory["shift"]).anomalies
-    inverse, outputs = _pseudo_inverse(anomalies, memory), run.group.center(run.outputs).anomalies
-    if anomalies.shape[-1] > anomalies.shape[-2]:  # the slopes, (X, Y), could be huge
-        return lambda rows: rows @ inverse @ outputs
-    # An exact observation or a failure takes a direction from the members. It keeps its last slope,
-    # or the next step would undo the fit along it.
-    last = memory.get("slopes", outputs.new_zeros(anomalies.shape[-1], outputs.shape[-1]))
-    memory["slopes"] = slopes = last + inverse @ (outputs - anomalies @ last)
-    return lambda rows: rows @ slopes
 
 
 def _pseudo_inverse(anomalies: Float[Tensor, "*batch N K"], memory: Memory) -> Tensor:

@@ -126,9 +126,10 @@ class Inversion:
         mismatch = self._problem.mismatch(progress.predicted)
         wild = simulator.wild(mismatch, self.needed.unsqueeze(-1) & ~failing & ~lost)
         if jacobian is None and wild.any():  # with Jacobians, each member goes its own way
+            members = simulator.listed(wild.squeeze(-1), "member")
             simulator.warn(
-                f"In run {self.runs}, the outputs of {simulator.listed(wild[..., 0], 'member')} are "
-                "so extreme that rounding may spoil the update. Return NaN to drop a member."
+                f"In run {self.runs}, the outputs of {members} are so extreme that rounding may "
+                "spoil the update. Return NaN to drop a member."
             )
         # This comes last, as a warning may be set to raise.
         self._commit(progress, mismatch, failing & ~lost, lost)

@@ -1,5 +1,6 @@
 """The weight of each observation for each parameter: by distance, by correlation, or as given."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,9 +15,12 @@ from torchda.analysis.localization import by_correlation, checked_weights, weigh
 from torchda.core.calling import Call, parameters_of
 from torchda.core.values import Value, cast, current, require, require_components, store
 from torchda.inverse.problem import InverseProblem
+from torchda.inverse.survivors import Survivors
+from torchda.linalg.basic import add_identity, diagonal, widest
 
 THREE_SIGMA = 0.0027
 CHUNK = 2**22  # weights that are held at a time
+RIDGE = 1e-4  # of a local regression, as a share of the variance in reach
 
 
 class CorrelationThreshold(nn.Module):
@@ -123,3 +127,33 @@ def tapers(
         )
         pieces = (w for o in offsets for w in weights_at(localization, o, like).split(width, -1))
         yield from zip(chunks, pieces, strict=True)
+
+
+def regressed(
+    localization: Any,
+    problem: InverseProblem,
+    group: Survivors,
+    anomalies: Float[Tensor, "*batch N X"],
+    outputs: Float[Tensor, "*batch N Y"],
+    rows: Float[Tensor, "*batch M X"],
+) -> Float[Tensor, "*batch M Y"]:
+    """The rows times the slopes of each output on the parameters in its reach.
+
+    For an output g with weights D = diag(ρ), those are D Aᵀ (A D Aᵀ + ridge)⁻¹ g.
+    """
+    size, count = problem.members, group.count(problem.like)
+    width = max(1, min(chunk_width(problem), CHUNK // size**2))
+
+    def tapered() -> Iterator[tuple[Tensor, Tensor]]:
+        chunks = iter(anomalies.split(width, -1))
+        found = tapers(localization, problem, outputs, chunks, count, width)
+        return ((a, widest(weights)) for a, weights in found)
+
+    products = (w @ (a.unsqueeze(-2) * a.unsqueeze(-3)).flatten(-3, -2).mT for a, w in tapered())
+    grams = functools.reduce(torch.add, products).unflatten(-1, (size, size))
+    ridge = RIDGE * diagonal(grams).sum(-1, keepdim=True)
+    ridge = ridge.masked_fill(ridge == 0, 1)
+    solved = torch.linalg.solve_ex(add_identity(grams / ridge[..., None]), outputs.mT[..., None])
+    dual = solved.result.squeeze(-1) / ridge
+    pairs = zip(tapered(), rows.split(width, -1), strict=True)
+    return functools.reduce(torch.add, (x @ (w * (dual @ a)).mT for (a, w), x in pairs))
