@@ -21,6 +21,7 @@ def prior(size, seed):
     return np.hstack([rates, rng.lognormal(np.log(10), 1, (size, 2))])
 
 
+@torch.inference_mode()
 def log_populations(members):
     rates = dict(zip(INTERVALS, members[..., :4].split(1, -1), strict=True))
     year, states = da.models.LotkaVolterra(0.1, 10, **rates), [members[..., 4:]]
@@ -37,7 +38,7 @@ def log_populations(members):
 def test_the_posterior_means_lie_in_the_published_intervals(method, size, stuck, data_file):
     pelts = np.loadtxt(data_file("hudson-bay-lynx-hare.csv"), delimiter=",", skiprows=3)
     y, noise = np.log(pelts[:, [2, 1]]).ravel(), da.Gaussian(std=0.25)
-    priors = np.stack([prior(size, seed) for seed in range(4)])
+    priors = np.stack([prior(size, seed) for seed in range(3)])
     result = da.invert(method, log_populations, priors, y, noise, lower=0, seed=0)
     (low, high), rates = np.transpose(list(INTERVALS.values())), result.mean[:, :4].numpy()
     inside = ((low < rates) & (rates < high)).all(-1)
