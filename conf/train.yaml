@@ -1,12 +1,12 @@
 # The defaults are the sparse Lorenz-96 experiment. Later entries override earlier ones.
 defaults:
   - _self_
+  - trainer: default
   - method: letkf
   - inflation: network
   - localization: signed
   - observation: sparse
   - data: twin
-  - trainer: default
   - model: lorenz96
   - experiment: null
   - debug: null

@@ -13,5 +13,6 @@ method:
   localization: ${localization}
   velocity: ${oc.select:flow_velocity,null}
 
-# Inflation at the start of the window grows through all of it, so it must move more gently.
+# The model amplifies an inflation at the window's start. One large step can make it run away.
 optimizer: {lr: 0.003}
+trainer: {gradient_clip_val: 0.1}
