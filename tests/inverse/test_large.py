@@ -22,6 +22,8 @@ class Allocations(TorchDispatchMode):
             return {storage.data_ptr(): storage.nbytes() for storage in found}
 
         result, old = function(*args, **kwargs or {}), storages((args, kwargs))
+        if function is torch.ops.aten.lift_fresh.default:  # memory that NumPy allocated
+            old = {}
         self.sizes += [size for place, size in storages(result).items() if place not in old]
         return result
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered
+from torchda.linalg.basic import large_empty
 
 
 @dataclass(frozen=True)
@@ -30,4 +32,6 @@ class Survivors:
     def stand_in(self, rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
         """A copy in which a survivor takes the place of each failed member."""
         first = self.alive.int().argmax(-2, keepdim=True)
-        return rows.where(self.alive, rows.detach().take_along_dim(first, -2))
+        survivor = rows.detach().take_along_dim(first, -2)
+        out = None if rows.requires_grad else large_empty(rows.shape, rows)
+        return torch.where(self.alive, rows, survivor, out=out)

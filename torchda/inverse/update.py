@@ -14,9 +14,9 @@ from torchda.core.noise import Independent
 from torchda.inverse import localization as local
 from torchda.inverse.problem import InverseProblem
 from torchda.inverse.survivors import Survivors
-from torchda.linalg.basic import default_tolerance, identity, widest
+from torchda.linalg.basic import default_tolerance, identity, large_empty, widest
 
-CHUNK = 2**19  # entries of the ensemble that are updated at a time, to stay in the cache
+CHUNK = 2**17  # entries of the ensemble that are updated at a time, to stay in the cache
 
 
 class Update:
@@ -102,7 +102,7 @@ def _joined(chunks: Iterator[Tensor], dim: int) -> Tensor:
     first = next(chunks)
     if first.requires_grad or first.shape[-1] == dim:
         return torch.cat([first, *chunks], -1)
-    whole = first.new_empty(*first.shape[:-1], dim)
+    whole = large_empty((*first.shape[:-1], dim), first)
     places = whole.split(first.shape[-1], -1)
     for place, chunk in zip(places, itertools.chain([first], chunks), strict=True):
         place.copy_(chunk)

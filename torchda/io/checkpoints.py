@@ -42,8 +42,8 @@ def save_method(method: Method | InverseMethod, path: storage.PathLike) -> None:
     storage.write(checkpoint, path)
 
 
-def load_method(path: storage.PathLike, *, trust: bool = False) -> Method:
-    """The method in a checkpoint, on the CPU and ready for `assimilate`.
+def load_method(path: storage.PathLike, *, trust: bool = False) -> Any:
+    """The method in a checkpoint, on the CPU and ready for `assimilate` or `invert`.
 
     It takes the geometry from the system that it is given. Loading runs no code from the file:
     a method with your own modules in its slots needs `trust=True`.

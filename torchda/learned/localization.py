@@ -65,7 +65,7 @@ class CorrelationTaper(nn.Module):
     standard errors. So it carries over to other ensemble sizes.
     """
 
-    def __init__(self, level: float = 2.0, sharpness: float = 4.0) -> None:
+    def __init__(self, level: float = 3.0, sharpness: float = 8.0) -> None:
         super().__init__()
         require_positive("level", level)
         require_positive("sharpness", sharpness)

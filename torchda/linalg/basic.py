@@ -1,5 +1,6 @@
 """Small tensor operations that the matrix functions share."""
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -47,3 +48,10 @@ def well_conditioned(condition: float, dtype: torch.dtype) -> bool:
 def widest(x: Tensor) -> Tensor:
     """The same values in the best precision that their device has."""
     return x if x.device.type == "mps" else x.double()
+
+
+def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Memory that is quick to fill. On a CPU, NumPy asks for huge pages and PyTorch does not."""
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, f"f{like.element_size()}"))
