@@ -118,6 +118,10 @@ def gauss_newton(members, predict, y, r, taper, iterations):
     for _ in range(iterations):
         predicted = predict(iterate)
         images, innovation = predicted - predicted.mean(0), y - predicted.mean(0)
+        if points < size - 1:  # the projection of Evensen et al. (2019)
+            images = (iterate - iterate.mean(0)) @ linalg.lstsq(iterate - iterate.mean(0), images)[
+                0
+            ]
         for i, near, precision in local_problems(y, r, taper):
             white = np.linalg.cholesky(precision)
             slopes = np.linalg.inv(transforms[i]) @ images[:, near] @ white
@@ -160,6 +164,7 @@ def ienks(members, model, observe, y, r, taper, lag, solve, inflation=1.0, noise
         weights = np.hstack([taper(k - first - j) for j in range(len(unknowns))])
         fitted = solve(np.hstack(unknowns), lambda x: observe(run(x)[0][-1]), observed, r, weights)
         factor = np.where((weights[~np.isnan(observed)] > 0).any(0), inflation, 1)
+        factor[members.shape[1] :] = 1
         fitted = fitted.mean(0) + factor * (fitted - fitted.mean(0))
         rows[first:], noise[first + 1 : k + 1] = run(fitted)
         filtered.append(rows[-1])

@@ -66,6 +66,7 @@ rows:
       members: 10
       lag: 1
       iterations: 10
+      tolerance: 0.02  # the reference states no stopping rule; this one was chosen on other seeds
       inflation: 1.07
       localization: {_target_: torchda.GaspariCohn, half_width: 12.0}
       velocity: 6.0

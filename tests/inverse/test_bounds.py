@@ -41,3 +41,17 @@ def test_a_tiny_positive_member_keeps_its_digits():
     members = tensor([[1e-200], [1], [2]])
     result = da.invert(da.ES(), abs, members, [np.nan], da.Gaussian(var=1.0), lower=0)
     close(result.ensemble / members, 1.0, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bounds"),
+    [
+        (torch.float32, {"lower": -1e6}),
+        (torch.float32, {"lower": -1e8, "upper": 1e8}),
+        (torch.float64, {"upper": 1e20}),
+    ],
+)
+def test_bounds_that_would_round_the_members_away_are_refused(dtype, bounds):
+    members = torch.linspace(0.9, 1.1, 20, dtype=dtype)[:, None]
+    with pytest.raises(ValueError, match="Use inf for no bound"):
+        da.Inversion(da.ES(), members, [1], da.Gaussian(var=1), **bounds)

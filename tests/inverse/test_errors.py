@@ -222,3 +222,23 @@ BAD_CALLS = {
 def test_a_bad_argument_gets_a_clear_error(message):
     with pytest.raises(ValueError, match=message):
         BAD_CALLS[message]()
+
+
+@pytest.mark.parametrize("failure", [None, NAN, [None] * 4, np.array([None] * 4)])
+@pytest.mark.parametrize("container", [list, iter])
+def test_a_failure_may_be_written_in_several_ways(failure, container):
+    inversion = start()
+    with pytest.warns(da.FailureWarning, match="member 0 failed"):
+        inversion.tell(container([failure, *model(MEMBERS)[1:].tolist()]))
+    assert len(inversion.ensemble) == 5
+
+
+def test_the_usual_mistakes_of_shape_are_named():
+    with pytest.raises(ValueError, match=r"y has shape \(4, 1\), read as"):
+        da.invert(da.ES(), model, MEMBERS, Y[:, None], UNIT)
+    with pytest.raises(RuntimeError, match=r"all 6 members at once, as a tensor of shape \(6, 7\)"):
+        da.invert(da.ES(), lambda x: H @ x, MEMBERS, Y, UNIT)
+    with pytest.warns(UserWarning, match=r"batch of that many problems.*cov="):
+        start(obs_noise=da.Gaussian(var=torch.eye(4) + 0.1))
+    with pytest.raises(ValueError, match="all the same"):
+        start(ensemble=MEMBERS[:1].expand(6, 7))

@@ -151,3 +151,29 @@ def test_the_defaults_converge_in_float32_and_in_inference_mode(kind):
         found = da.invert(kind(), model, tensor(PRIOR[:, :3]).float(), *arguments, seed=0)
     assert found.converged & expected.converged
     close(found.ensemble, expected.ensemble, 2e-3)
+
+
+@pytest.mark.parametrize("method", [da.EnRML(), da.RML()], ids=["enrml", "rml"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_unobserved_parameters_and_rounding_do_not_decide_when_it_stops(method, dtype):
+    members = tensor(np.random.default_rng(1).normal(size=(40, 30)), dtype)
+    result = da.invert(method, lambda x: x[..., :1], members, [1], da.Gaussian(std=1e-4), seed=0)
+    assert result.converged
+    close((result.mean[0] - 1) / 1e-4, 0, 0.1)
+    close(result.var[0].sqrt() / 1e-4, 1, 0.2)
+
+
+@pytest.mark.filterwarnings("ignore::torchda.FailureWarning")
+@pytest.mark.parametrize("dim", [3, 120])
+def test_enrml_stops_although_members_fail_in_every_run(dim):
+    rng = np.random.default_rng(2)
+    h = rng.normal(size=(dim, 8)) / dim**0.5
+
+    def flaky(x):
+        return np.where(rng.random((len(x), 1)) < 0.05, np.nan, x.numpy() @ h)
+
+    members, y = rng.normal(size=(100, dim)), np.ones(dim) @ h
+    result = da.invert(da.EnRML(), flaky, members, y, da.Gaussian(std=0.1), seed=0)
+    assert result.converged
+    assert len(result.ensemble) > 45
+    assert result.mismatch[-1] < 1.3

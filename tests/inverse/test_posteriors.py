@@ -123,3 +123,14 @@ def test_the_mismatch_is_the_mean_squared_distance_per_observation():
     for found, x in zip(result.mismatch, (members, result.ensemble.numpy()), strict=True):
         misfit = (np.sin(x) + 0.5 - y)[:, ::2]
         close(found, (misfit @ np.linalg.inv(r[::2, ::2]) * misfit).mean())
+
+
+def test_an_exact_observation_does_not_switch_off_a_noisy_one():
+    unrelated = torch.randn(50, generator=torch.Generator().manual_seed(0))
+    members = torch.stack([torch.linspace(-20, 20, 50), unrelated], -1)
+
+    def forward(x):
+        return torch.stack([x[..., 0].exp(), x[..., 1]], -1)
+
+    method, noise = da.ESMDA(32, stochastic=False), da.Gaussian(var=[0.01, 0])
+    close(da.invert(method, forward, members, [2, 0.5], noise).mean, [np.log(2), 0.5], 0.05)

@@ -108,3 +108,26 @@ def test_learned_slots_get_their_gradients_through_the_iterations_and_are_saved(
     da.save_method(method, tmp_path / "method.ckpt")
     both = method, da.load_method(tmp_path / "method.ckpt")
     assert torch.equal(*(da.assimilate(one, system, y, seed=0).mean for one in both))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "offset", "std"),
+    [(torch.float64, 0, 1e-2), (torch.float32, 0, 1e-3), (torch.float32, 1e5, 0.1)],
+)
+def test_many_members_find_a_narrow_peak_whatever_the_offset(dtype, offset, std):
+    model = local_level(
+        observation=lambda x: x**3 + offset,
+        prior=da.Ensemble(torch.linspace(-0.3, 1.3, 20)[:, None]),
+        obs_noise=da.Gaussian(std=std),
+    )
+    result = da.assimilate(da.IEnKS(20, 0, 20), model, tensor([[3 + offset]], dtype))
+    width = std / (3 * 3 ** (2 / 3))  # Laplace's, where the prior hardly counts
+    close((result.mean - 3 ** (1 / 3)) / width, 0, 0.15)
+    close(result.var.sqrt() / width, 1, 0.05)
+
+
+def test_inflation_does_not_compound_on_the_noise_in_the_window():
+    model = local_level(dynamics=da.models.Linear(0.5))
+    result = da.assimilate(da.IEnKS(40, 10, 1, 1.1), model, tensor([[0]] * 30), seed=0)
+    # Without inflation, smoothing would lower the variance.
+    assert result.var[10:20].mean() < 1.1**2 * result.filtered.var[10:20].mean()

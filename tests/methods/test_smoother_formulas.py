@@ -78,7 +78,7 @@ def test_the_filtering_estimates_of_enks_are_its_filters(taper, stochastic):
 @tapers
 @noises
 @pytest.mark.parametrize("mda", [False, True], ids=["gauss-newton", "mda"])
-@pytest.mark.parametrize("size", [3, 8], ids=["N<Y", "N>Y"])
+@pytest.mark.parametrize("size", [3, 8, 13], ids=["N<Y", "N>Y", "N>X"])
 def test_ienks_equals_the_explicit_transforms(taper, correlated, mda, size):
     system, given = problem(size, correlated)
     expected = oracles.ienks(*given, functools.partial(weights, taper), 2, solver(mda), 1.1)

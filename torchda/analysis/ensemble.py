@@ -86,7 +86,10 @@ def singular_gains(
     """
     stacked, members = stack_rows(s, noise_root), s.shape[-2]
     # The rank is judged on columns of one length, so that no observation's units matter.
-    lengths = column_lengths(stacked).maximum(magnitude * rounding**0.25)
+    floor, std = magnitude * rounding**0.25, torch.linalg.vector_norm(noise_root.detach(), dim=-2)
+    # An observation's own noise is no rounding, however large the outputs have been.
+    floor = floor.minimum(std.masked_fill(std == 0, torch.inf).unsqueeze(-2) / rounding**0.5)
+    lengths = column_lengths(stacked).maximum(floor)
     # One NaN would make the decomposition raise for the whole batch. It returns through `lengths`.
     unit = (stacked / lengths).nan_to_num()
     inverse = torch.linalg.pinv(unit, atol=rounding, rtol=rounding)[..., :members] / lengths.mT

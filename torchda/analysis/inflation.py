@@ -48,20 +48,13 @@ class Inflater:
         reached: Bool[Tensor, "*batch X"] | None,
         cycle: Cycle,
     ) -> Centered:
-        """Multiply the anomalies of the variables that some observation reaches.
-
-        Where the ensemble holds several states side by side, the first one sets the factors.
-        """
+        """Multiply the anomalies of the variables that some observation reaches."""
         if self.neutral:
             return ensemble
-        size = cycle.problem.state_dim
         if self._call is None:
             factor = self._constant
         else:
-            first = ensemble.columns(slice(size)), forecast.columns(slice(size))
-            factor = self._ask(self._call, *first, innovation.squeeze(-2), cycle)
-        if ensemble.mean.shape[-1] > size and factor.shape[-1] > 1:
-            factor = factor.tile(ensemble.mean.shape[-1] // size)
+            factor = self._ask(self._call, ensemble, forecast, innovation.squeeze(-2), cycle)
         if reached is not None:
             factor = factor.where(reached, 1)
         return Centered(ensemble.mean, ensemble.anomalies * factor.unsqueeze(-2))

@@ -14,9 +14,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchda.analysis.ensemble import Centered
+from torchda.analysis.ensemble import Centered, column_lengths, recenter
 from torchda.analysis.etkf import Transform
-from torchda.linalg.basic import default_tolerance
+
+ROUNDING = 8  # units in the last place, below which a difference says nothing
 
 
 @torch.no_grad()
@@ -27,7 +28,23 @@ def softening(whitened: Float[Tensor, "*batch K Y"]) -> Float[Tensor, "*batch 1 
     Their predictions would then show no slope to the next iteration.
     """
     sizes = whitened.abs().amax(-2, keepdim=True)
-    return 1 / (default_tolerance(sizes.dtype) * sizes).clamp(min=1)
+    return 1 / (ROUNDING * torch.finfo(sizes.dtype).eps * sizes).clamp(min=1)
+
+
+def regression_on(prior: Centered) -> Callable[[Tensor], Tensor]:
+    """Keep the part of the predicted anomalies that is linear in the unknowns.
+
+    With fewer unknowns than N − 1, some directions of ensemble space move none of them. The model's
+    curvature shows there, and the fit would use it in their place (Evensen et al., 2019).
+    """
+    members, unknowns = prior.anomalies.shape[-2:]
+    if unknowns >= members - 1:
+        return lambda predicted: predicted
+    anomalies = recenter(prior.anomalies)
+    # One NaN would make the decomposition raise for the whole batch.
+    basis = (anomalies / column_lengths(anomalies)).nan_to_num()
+    inverse = torch.linalg.pinv(basis, rtol=ROUNDING * torch.finfo(prior.mean.dtype).eps)
+    return lambda predicted: (basis @ (inverse @ predicted.to(basis))).to(predicted)
 
 
 def gauss_newton(

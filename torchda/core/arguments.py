@@ -23,7 +23,10 @@ def check_roles(method: Any, system: Any, state: Any) -> None:
         found = (
             f"the class {method.__name__}" if isinstance(method, type) else type(method).__name__
         )
-        raise ValueError(f"method must be a method such as ETKF(members=20); got {found}.")
+        raise ValueError(
+            f"method must be a method such as ETKF(members=20); got {found}. Methods for inverse "
+            "problems run through `invert`."
+        )
     check_system(system)
     if not isinstance(state, State | None):
         raise ValueError(

@@ -35,7 +35,9 @@ class Bounds:
                 f"{parameter}, which is not strictly between lower and upper. Draw the prior "
                 "within the bounds."
             )
-        return torch.where(self._floored | self._capped, above.log() - below.log(), x)
+        z = torch.where(self._floored | self._capped, above.log() - below.log(), x)
+        _require_resolved(x.detach(), self.bound(z).detach())
+        return z
 
     def bound(self, z: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
         low, high, floored, capped = self._low, self._high, self._floored, self._capped
@@ -53,3 +55,14 @@ class Bounds:
 
     def _room(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return (x - self._low).where(self._floored, 1), (self._high - x).where(self._capped, 1)
+
+
+def _require_resolved(x: Float[Tensor, "*batch N X"], returned: Tensor) -> None:
+    """Far from its bounds, a parameter is lost in the rounding of its distance from them."""
+    std = x.std(-2, keepdim=True)
+    allowed = 0.01 * std + 64 * torch.finfo(x.dtype).eps * x.abs()
+    if (blurred := ((returned - x).abs() > allowed) & (allowed > 0)).any():
+        raise ValueError(
+            f"The bounds of parameter {int(blurred.nonzero()[0, -1])} are so far from its members "
+            f"that {x.dtype} cannot tell them apart. Use inf for no bound, or nearer bounds."
+        )

@@ -30,6 +30,7 @@ from torchda.inverse.survivors import Survivors
 Memory = dict[str, Tensor]
 
 DAMPING_FACTOR = 3.0
+STALLED = 100  # the multiple of the tolerance at which steps that no longer shrink may end
 
 
 class Descent(InverseMethod):
@@ -94,8 +95,10 @@ class Descent(InverseMethod):
         """The shift after a full damped step from the accepted members, whose run this is."""
 
     @abstractmethod
-    def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
-        """A step, relative to the spread of the members."""
+    def squared_step(
+        self, memory: Memory, change: Tensor, run: Run, problem: InverseProblem
+    ) -> Float[Tensor, "*batch N 1"]:
+        """Each member's squared step, in the norm of the posterior's precision."""
 
     @property
     def runs(self) -> int:
@@ -132,8 +135,7 @@ class Descent(InverseMethod):
             memory["jacobian"] = run.jacobian.where(kept.unsqueeze(-1), earlier)
 
         change = self.gauss_newton(memory, accepted, data, problem) - memory["shift"]
-        # A step that is small only because it is damped is no sign of convergence.
-        small = self.size(memory, change, run.group) * (1 + memory["damping"]) <= self.tolerance
+        small = self._arrived(memory, change, accepted, data, problem)
         converged = progress.converged | (small | ~run.group.alive).all(-2, keepdim=True)
         # A member that has arrived waits: rounding would reject its steps and raise its damping.
         change = change.masked_fill(converged | small, 0)
@@ -172,6 +174,25 @@ class Descent(InverseMethod):
 
         new, old = cost("tried", run.outputs), cost("shift", progress.predicted)
         return (new / old).masked_fill(new == old, 1)
+
+    @torch.no_grad()
+    def _arrived(
+        self, memory: Memory, change: Tensor, run: Run, data: Tensor, problem: InverseProblem
+    ) -> Tensor:
+        """Whether the step is negligible, or is small and has stopped shrinking.
+
+        Rounding, a noisy simulator and each new failure all keep the target moving a little.
+        """
+        damping = memory["damping"]
+        if damping.any():  # a step that is small only because it is damped is no sign of arrival
+            undamped = memory | {"damping": torch.zeros_like(damping)}
+            change = self.gauss_newton(undamped, run, data, problem) - memory["shift"]
+        squared = self.pooled(self.squared_step(memory, change, run, problem), run.group)
+        size = (squared / min(problem.dim, problem.members)).sqrt()
+        expected = memory.get("size", size + torch.inf) * (1 - memory["length"] / (1 + damping) / 4)
+        memory["size"] = size
+        stalled = (size > expected) & (size <= STALLED * self.tolerance)
+        return (size <= self.tolerance) | stalled
 
     def _adapt(self, memory: Memory, fell: Tensor, kept: Tensor) -> Memory:
         damping, length = memory["damping"], memory["length"]

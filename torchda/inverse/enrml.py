@@ -30,7 +30,8 @@ class EnRML(Descent):
         step_length: The share of a step that is taken, at most. With 1, a linear model takes one.
         damping: The first Levenberg-Marquardt λ, or None for the prior's mismatch. With 0, a line
             search halves the step instead when it fails.
-        tolerance: Stop at a step smaller than this share of the members' spread.
+        tolerance: Stop at a step smaller than this share of the posterior's spread, or at one
+            within 100 times that which has stopped shrinking.
         perturbations: What is added to y for each member, (*batch, N, Y), in place of random draws.
     """
 
@@ -75,15 +76,12 @@ class EnRML(Descent):
         group: Survivors,
         problem: InverseProblem,
     ) -> Tensor:
-        root = group.root(group.center(memory["start"]).anomalies)
-        inverse = _pseudo_inverse(root, memory)
+        root, inverse = _prior(memory, group)
         if self.localization is None:
             # What a shift still owes to failed members is free of penalty, so it earns no fit
             # either. Otherwise every step towards the survivors' answer would seem to go uphill.
             misfit = misfit - (shift - shift @ (inverse @ root)) @ memory["slopes"]
-        if root.shape[-1] < root.shape[-2]:  # the same norm, from a smaller matrix
-            inverse = torch.linalg.qr(inverse.mT, mode="r").R.mT
-        return problem.squared_norm(misfit) + (shift @ inverse).square().sum(-1, keepdim=True)
+        return problem.squared_norm(misfit) + _prior_norm(shift, inverse)
 
     def pooled(self, values: Tensor, group: Survivors) -> Tensor:
         return group.mean(values)
@@ -126,10 +124,27 @@ class EnRML(Descent):
         memory["slopes"] = last + inverse @ (outputs - anomalies @ last)
         return rows @ memory["slopes"]
 
-    def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
-        anomalies = group.center(memory["start"] + memory["shift"]).anomalies
-        step, spread = (group.mean(x.square().sum(-1, keepdim=True)) for x in (change, anomalies))
-        return (step / spread).masked_fill(step == 0, 0).sqrt()
+    def squared_step(
+        self, memory: Memory, change: Tensor, run: Run, problem: InverseProblem
+    ) -> Tensor:
+        group = run.group
+        inverse = _pseudo_inverse(group.center(memory["start"] + memory["shift"]).anomalies, memory)
+        outputs = group.center(run.outputs).anomalies
+        tall = change.shape[-2] > change.shape[-1]
+        effect = change @ (inverse @ outputs) if tall else change @ inverse @ outputs
+        return problem.squared_norm(effect) + _prior_norm(change, _prior(memory, group)[1])
+
+
+def _prior(memory: Memory, group: Survivors) -> tuple[Tensor, Tensor]:
+    """A root of the survivors' prior covariance, and its pseudo-inverse."""
+    root = group.root(group.center(memory["start"]).anomalies)
+    return root, _pseudo_inverse(root, memory)
+
+
+def _prior_norm(shift: Tensor, inverse: Float[Tensor, "*batch K N"]) -> Float[Tensor, "*batch N 1"]:
+    if inverse.shape[-2] < inverse.shape[-1]:  # the same norm, from a smaller matrix
+        inverse = torch.linalg.qr(inverse.mT, mode="r").R.mT
+    return (shift @ inverse).square().sum(-1, keepdim=True)
 
 
 def _pseudo_inverse(anomalies: Float[Tensor, "*batch N K"], memory: Memory) -> Tensor:

@@ -49,7 +49,8 @@ class Inversion:
             found = method.__name__ if isinstance(method, type) else type(method).__name__
             raise ValueError(
                 "method must be a method for inverse problems, such as ESMDA(steps=4) or EnRML(); "
-                f"got {'the class ' * isinstance(method, type)}{found}."
+                f"got {'the class ' * isinstance(method, type)}{found}. Filters and smoothers "
+                "run through `assimilate`."
             )
         members = _members(ensemble)
         self._method, self._seed, self.runs = method, resolve_seed(seed), 0
@@ -182,13 +183,13 @@ class Inversion:
     def _read(self, outputs: Any, jacobian: Any) -> tuple[Run, Bool[Tensor, "*batch N 1"]]:
         """The run as it was given, and the members that failed in it."""
         problem, shape = self._problem, tuple(self._progress.predicted.shape)
-        outputs = problem.mask(simulator.checked("outputs", outputs, shape, problem.like))
+        outputs = problem.mask(simulator.checked("outputs", outputs, shape, problem))
         finite = outputs.isfinite().all(-1, keepdim=True)
         if self._method.needs_jacobian != (jacobian is not None):
             need = "needs the" if jacobian is None else "takes no"
             raise ValueError(f"{type(self._method).__name__} {need} jacobian of the outputs.")
         if jacobian is not None:
-            jacobian = simulator.checked("jacobian", jacobian, (*shape, problem.dim), problem.like)
+            jacobian = simulator.checked("jacobian", jacobian, (*shape, problem.dim), problem)
             jacobian = jacobian.where(problem.present.unsqueeze(-1), 0)
             finite = finite & jacobian.isfinite().flatten(-2).all(-1, keepdim=True)
         run = Run(self.runs, self._seed, Survivors(self._failed < 0), outputs, jacobian)
@@ -223,7 +224,10 @@ class Inversion:
 
 def _members(ensemble: Any) -> Float[Tensor, "*batch N X"]:
     if isinstance(ensemble, Gaussian):
-        raise ValueError("ensemble must be the prior's members, (*batch, N, X); got a Gaussian.")
+        raise ValueError(
+            "ensemble must be the prior's members, (*batch, N, X); got a Gaussian. Draw them "
+            "first, as in mean + std * torch.randn(N, X)."
+        )
     members = current(ensemble.members if isinstance(ensemble, Ensemble) else ensemble, "ensemble")
     if members.is_complex() or members.dtype in (torch.float16, torch.bfloat16):
         raise ValueError(f"ensemble must be float32 or float64; got {members.dtype}.")
@@ -234,4 +238,6 @@ def _members(ensemble: Any) -> Float[Tensor, "*batch N X"]:
         )
     if not members.detach().sum().isfinite():  # a mask would be large
         require("ensemble", members.isfinite(), members, "finite")
+    if all((row == members[..., 0, :]).all() for row in members.unbind(-2)[1:]):
+        raise ValueError("The members of ensemble are all the same, so no update could move them.")
     return members if members.is_floating_point() else members.double()

@@ -68,9 +68,20 @@ def invert(
                 break
     except BaseException as error:  # the simulator's own errors and Ctrl-C too
         vars(error).update(inversion=inversion, ensemble=inversion.ensemble)
-        error.add_note(f"This error's .ensemble and .inversion hold {inversion.runs} good runs.")
+        error.add_note(_note(inversion))
         raise
     return inversion.result()
+
+
+def _note(inversion: Inversion) -> str:
+    if inversion.runs:
+        return f"This error's .ensemble and .inversion hold {inversion.runs} good runs."
+    problem = inversion._problem
+    return (
+        f"forward is given all {problem.members} members at once, as a tensor of shape "
+        f"{(problem.members, *problem.batch, problem.dim)} with the parameters on the last axis. "
+        "For a model of one member in NumPy, use lambda x: [model(row) for row in x.numpy()]."
+    )
 
 
 def _run(forward: Callable[..., Any], inversion: Inversion) -> tuple[Tensor, Tensor | None]:
@@ -80,7 +91,7 @@ def _run(forward: Callable[..., Any], inversion: Inversion) -> tuple[Tensor, Ten
         # With the members first, a parameter (*batch, X) broadcasts inside any model as it stands.
         x = members.movedim(-2, 0).contiguous()
         shape = (*x.shape[:-1], problem.obs_dim)
-        return simulator.checked("forward's output", forward(x), shape, x).movedim(0, -2)
+        return simulator.checked("forward's output", forward(x), shape, problem).movedim(0, -2)
 
     outputs = model(inversion.ask())
     if not (outputs.requires_grad or inversion._method.needs_jacobian):

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.core.values import to_tensor
+from torchda.inverse.problem import InverseProblem
 from torchda.linalg.basic import default_tolerance, widest
 
 
@@ -17,23 +19,33 @@ class FailureWarning(RuntimeWarning):
     """Members were dropped or far too wild to use, or a problem of a batch was given up."""
 
 
-def checked(name: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """A copy in the best precision. In a list, None stands for a row of NaN."""
+def checked(name: str, value: Any, shape: tuple[int, ...], problem: InverseProblem) -> Tensor:
+    """A copy in the best precision. In a list, None stands for NaN, or for a row of it."""
     values = _stacked(name, value, shape)
     if values.shape != shape or values.is_complex():
         raise ValueError(
             f"{name} has shape {tuple(values.shape)} and {values.dtype}; expected real numbers of "
-            f"shape {shape}. Give every member a row, with NaN if it failed."
+            f"shape {shape}, as the ensemble has {problem.members} members and y has shape "
+            f"{tuple(problem.given.shape)}, read as (*batch, Y). Every member needs a row of Y "
+            "outputs, with NaN if it failed."
         )
-    return widest(values.to(like.device, copy=True))
+    return widest(values.to(problem.like.device, copy=True))
 
 
 def _stacked(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
-    if not isinstance(value, list | tuple) or len(shape) < 2 or not value:
-        if value is None:
-            raise ValueError(f"{name} is None; expected an array of shape {shape}.")
+    if value is None:
+        raise ValueError(f"{name} is None; expected an array of shape {shape}.")
+    if isinstance(value, Iterator) or getattr(value, "dtype", None) == np.dtype(object):
+        value = list(value)
+    if not isinstance(value, list | tuple) or not value:
         return to_tensor(name, value)
-    rows = [None if row is None else _stacked(name, row, shape[1:]) for row in value]
+    if len(shape) < 2:
+        return to_tensor(name, [np.nan if x is None else x for x in value])
+    failed = [row is None or (isinstance(row, float) and np.isnan(row)) for row in value]
+    rows = [
+        None if no else _stacked(name, row, shape[1:])
+        for no, row in zip(failed, value, strict=True)
+    ]
     for index, row in enumerate(rows):
         if row is not None and row.shape != shape[1:]:
             raise ValueError(

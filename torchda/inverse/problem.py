@@ -1,5 +1,6 @@
 """An inverse problem made ready for a run: shapes checked, gaps dealt with, the noise factored."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchda.core.distributions import Gaussian
 from torchda.core.geometry import Geometry
-from torchda.core.noise import Correlated, Noise
+from torchda.core.noise import Correlated, Independent, Noise
 from torchda.core.values import broadcast_batches, to_tensor
 from torchda.inverse.survivors import Survivors
 from torchda.linalg.basic import widest
@@ -42,11 +43,23 @@ class InverseProblem:
             "y": self.given.shape[:-1],
             "obs_noise's mean": whole.mean.shape[:-1],
         }
+        self.admit("obs_noise", ())
+        if (
+            whole.batch == (self.obs_dim,) != self.batch[-1:]
+            and self.obs_dim > 1
+            and isinstance(whole, Independent)
+        ):
+            warnings.warn(
+                f"obs_noise has {self.obs_dim} rows, so this is a batch of that many problems. For "
+                "one covariance use Gaussian(cov=…), and for one error each, a std of shape (Y,).",
+                stacklevel=3,
+            )
         self.admit("obs_noise", whole.batch)
         present = ~self.given.isnan()
         self.present = present.unsqueeze(-2)
         self.y = self.mask((self.given.where(present, 0) - whole.mean).unsqueeze(-2))
         self.noise = _invertible(whole, present)
+        self.squared_norm(self.y)  # factor it now: a first use without gradients would cache none
 
     def admit(self, name: str, batch: Sequence[int]) -> None:
         """Widen the run's batch shape to hold these batch axes."""
@@ -85,8 +98,8 @@ class InverseProblem:
         if self.noise is None:
             raise ValueError(
                 f"{user} needs the inverse of the observation noise's covariance, which is "
-                "singular. Give every observation some variance of its own, or use ESMDA or EnRML "
-                "without localization."
+                "singular. Give every observation some variance of its own, in var= or on the "
+                "diagonal of cov=, or use ESMDA or EnRML without localization."
             )
 
 

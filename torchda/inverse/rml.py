@@ -1,6 +1,5 @@
 """Exact randomised maximum likelihood."""
 
-import torch
 from torch import Tensor
 
 from torchda.core.distributions import Gaussian
@@ -88,7 +87,8 @@ class RML(Descent):
         scale = inflation.rsqrt().unsqueeze(-1)
         return shift + back + ridge_solve(scale * s.mT, scale * residuals.mT)[0].squeeze(-1)
 
-    def size(self, memory: Memory, change: Tensor, group: Survivors) -> Tensor:
-        var = group.mean(group.center(widest(self.members(memory, memory["shift"]))).anomalies ** 2)
-        steps = (change @ memory["root"]).square() / var.masked_fill(var == 0, torch.inf)
-        return steps.mean(-1, keepdim=True).sqrt()
+    def squared_step(
+        self, memory: Memory, change: Tensor, run: Run, problem: InverseProblem
+    ) -> Tensor:
+        effect = (memory["jacobian"] @ (change @ memory["root"]).unsqueeze(-1)).squeeze(-1)
+        return self.cost(memory, change, effect, run.group, problem)

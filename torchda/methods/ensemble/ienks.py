@@ -6,8 +6,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.analysis.ensemble import Centered, center
-from torchda.analysis.iterative import from_points, gauss_newton, softening, to_points
+from torchda.analysis.ensemble import Centered, center, side_by_side
+from torchda.analysis.inflation import Inflater
+from torchda.analysis.iterative import (
+    from_points,
+    gauss_newton,
+    regression_on,
+    softening,
+    to_points,
+)
 from torchda.analysis.localization import Localization
 from torchda.analysis.neighbourhoods import local_whitening
 from torchda.core.cycle import Cycle
@@ -90,21 +97,27 @@ class IEnKS(EnsembleSmoother):
             return center(cycle.observe(_run(belief, unknowns, cycle).ensemble))
 
         prior, predicted = center(_unknowns(belief)), center(cycle.observe(belief.ensemble))
-        rows = prior.mean.shape[-1] // cycle.problem.state_dim
-        taper = self.tapers(belief, rows, cycle, constants)
-        reached = in_reach(cycle.present, taper, None if taper is None else (taper > 0).any(-2))
+        size = cycle.problem.state_dim
+        taper = self.tapers(belief, prior.mean.shape[-1] // size, cycle, constants)
+        first = None if taper is None else taper[..., :size]
+        reached = in_reach(cycle.present, first, None if first is None else (first > 0).any(-2))
+
+        def inflated(inflate: Inflater, unknowns: Centered) -> Centered:
+            # The noise stays in the window for `lag` cycles, and would be inflated in each.
+            start, before = unknowns.columns(slice(size)), prior.columns(slice(size))
+            start = inflate(start, before, cycle.y - predicted.mean, reached, cycle)
+            return side_by_side(start, unknowns.columns(slice(size, None)))
+
         if not constants.inflate_forecast.neutral:
-            innovation = cycle.y - predicted.mean
-            prior = constants.inflate_forecast(prior, prior, innovation, reached, cycle)
+            prior = inflated(constants.inflate_forecast, prior)
             predicted = predict(prior.members)
 
         if self.mda or self.iterations == 1:
             analysis = self._anneal(prior, predicted, predict, taper, cycle)
         else:
             analysis = self._minimise(prior, predicted, predict, taper, cycle)
-        innovation = cycle.y - predicted.mean
-        analysis = constants.inflate_analysis(analysis, prior, innovation, reached, cycle)
-        belief = _run(belief, self.mix(analysis, cycle).members, cycle)
+        analysis = self.mix(inflated(constants.inflate_analysis, analysis), cycle)
+        belief, innovation = _run(belief, analysis.members, cycle), cycle.y - predicted.mean
         return belief, log_likelihood(predicted.root, innovation, cycle) if score else None
 
     def _anneal(
@@ -139,9 +152,10 @@ class IEnKS(EnsembleSmoother):
         if taper is not None and self.velocity is None:
             taper = taper[..., : cycle.problem.state_dim]  # a variable's noise shares its analysis
         whiten = local_whitening(self.invertible_noise(cycle), taper, cycle.problem.batch)
+        linear = regression_on(prior)
 
         def misfit(predicted: Centered) -> Centered:
-            return Centered(whiten(predicted.mean - cycle.y), whiten(predicted.anomalies))
+            return Centered(whiten(predicted.mean - cycle.y), whiten(linear(predicted.anomalies)))
 
         analysis = gauss_newton(
             to_points(prior, 1 if taper is None else taper.shape[-1]),
