@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchda.core.method import Method
 from torchda.core.problem import Problem
-from torchda.core.state import State, map_belief
+from torchda.core.state import MAKERS, State, map_belief
 from torchda.core.system import StateSpaceModel
 from torchda.core.values import to_tensor
 
@@ -76,8 +76,8 @@ def continued(state: State, method: Method, problem: Problem) -> tuple[Any, Tens
     """A state's belief and its record of divergence, with the batch axes of this run."""
     if not isinstance(state.belief, method.belief_type):
         raise ValueError(
-            f"The state holds a {type(state.belief).__name__}, but {type(method).__name__} "
-            f"continues from a {method.belief_type.__name__}. Use the method that made it."
+            f"The state comes from {MAKERS[type(state.belief)]}, so {type(method).__name__} cannot "
+            "continue it. Use the method that made it."
         )
     method.check(state.belief, problem)
     problem.admit("state", state.diverged.shape)

@@ -47,6 +47,12 @@ BELIEFS: dict[str, Any] = {
     "lagged": LaggedBelief,
     "window": WindowBelief,
 }
+MAKERS = {
+    EnsembleBelief: "an ensemble filter",
+    GaussianBelief: "a Gaussian method",
+    LaggedBelief: "EnKS",
+    WindowBelief: "IEnKS",
+}
 
 
 def map_belief(function: Callable[[Tensor], Tensor], belief: Any) -> Any:
