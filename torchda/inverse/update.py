@@ -16,7 +16,7 @@ from torchda.inverse.problem import InverseProblem
 from torchda.inverse.survivors import Survivors
 from torchda.linalg.basic import default_tolerance, identity, large_empty, widest
 
-CHUNK = 2**17  # entries of the ensemble that are updated at a time, to stay in the cache
+CHUNK = 2**19  # entries of the ensemble that are updated at a time, to stay in the cache
 
 
 class Update:
@@ -56,9 +56,7 @@ class Update:
             return members + self._global(widest(members)).to(members)
         # The update is linear in the members, so that of the identity is its matrix.
         matrix = self._global(identity(size, self._predicted)).to(members)
-        weights = self._group.mean(identity(size, members))
-        chunks = members.split(max(1, CHUNK // size), -1)
-        return _joined(((matrix @ (x - weights @ x)).add_(x) for x in chunks), dim)
+        return _transformed(members, matrix, self._group.mean(identity(size, members)))
 
     def _global(self, members: Tensor) -> Tensor:
         group, noise = self._group, self._problem.noise
@@ -95,6 +93,24 @@ class Update:
         if self._square_root:
             increments = increments - predicted @ reduced_gain
         return increments.where(self._group.alive, 0)
+
+
+def _transformed(
+    members: Float[Tensor, "*batch N X"],
+    matrix: Float[Tensor, "*batch N N"],
+    weights: Float[Tensor, "*batch 1 N"],
+) -> Float[Tensor, "*batch N X"]:
+    """The members, plus the matrix times their anomalies from the mean with these weights."""
+    width = max(1, CHUNK // members.shape[-2])
+    if members.requires_grad or matrix.requires_grad or members.shape[-1] <= width:
+        return members + matrix @ (members - weights @ members)
+    members = members.expand(*matrix.shape[:-1], -1)
+    updated, scratch = large_empty(members.shape, members), members.new_empty(2, 0)
+    for x, place in zip(members.split(width, -1), updated.split(width, -1), strict=True):
+        anomalies, increments = scratch.resize_(2, *x.shape)
+        torch.matmul(matrix, torch.sub(x, weights @ x, out=anomalies), out=increments)
+        torch.add(x, increments, out=place)
+    return updated
 
 
 def _joined(chunks: Iterator[Tensor], dim: int) -> Tensor:
