@@ -1,11 +1,13 @@
 """Ensemble data assimilation in PyTorch, with learned components."""
 
-from torchda import geometry, learned, models
+from torchda import geometry, learned, models, resampling
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
+from torchda.analysis.proposals import OptimalProposal
 from torchda.core.assimilate import assimilate, forecast
 from torchda.core.distributions import Ensemble, Gaussian
-from torchda.core.divergence import DivergenceWarning
+from torchda.core.divergence import CollapseWarning, DivergenceWarning
+from torchda.core.mixture import Mixture
 from torchda.core.result import Result
 from torchda.core.simulate import simulate
 from torchda.core.state import State, load_state
@@ -27,15 +29,22 @@ from torchda.methods.ensemble.ienks import IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.methods.gaussian.kalman import KalmanFilter
+from torchda.methods.particle.etpf import ETPF
+from torchda.methods.particle.filter import ParticleFilter
+from torchda.methods.particle.flow import ParticleFlowFilter
+from torchda.methods.particle.mixture import GaussianMixtureFilter
+from torchda.methods.particle.smoothers import FixedLagParticleSmoother, ParticleSmoother
 from torchda.metrics.scores import rmse
 
 __all__ = [
     "ES",
     "ESMDA",
     "ETKF",
+    "ETPF",
     "LETKF",
     "RML",
     "Climatology",
+    "CollapseWarning",
     "CorrelationThreshold",
     "DivergenceWarning",
     "EnKF",
@@ -43,15 +52,22 @@ __all__ = [
     "EnRML",
     "Ensemble",
     "FailureWarning",
+    "FixedLagParticleSmoother",
     "GaspariCohn",
     "Gaussian",
+    "GaussianMixtureFilter",
     "GaussianTaper",
     "Hybrid",
     "IEnKS",
     "Inversion",
     "InversionResult",
     "KalmanFilter",
+    "Mixture",
     "OptimalInterpolation",
+    "OptimalProposal",
+    "ParticleFilter",
+    "ParticleFlowFilter",
+    "ParticleSmoother",
     "Result",
     "State",
     "StateSpaceModel",
@@ -66,6 +82,7 @@ __all__ = [
     "load_state",
     "load_system",
     "models",
+    "resampling",
     "rmse",
     "save_inversion",
     "save_method",

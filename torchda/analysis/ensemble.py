@@ -1,12 +1,12 @@
 """Ensembles as a mean and anomalies, and what all ensemble updates share."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.core.noise import normal_log_density
 from torchda.core.random import standard_normal
 from torchda.linalg.basic import add_identity, diagonal, identity, safe_sqrt, stack_rows, widest
 from torchda.linalg.ridge import ridge_quadratic, ridge_solve
@@ -134,10 +134,6 @@ def rotate(
     normal = eye[0] - size**-0.5
     basis = (eye - torch.outer(normal, normal) / (1 - size**-0.5))[1:]
     return basis.mT @ (haar @ (basis @ anomalies))
-
-
-def normal_log_density(quadratic: Tensor, log_det: Tensor, count: Tensor | int) -> Tensor:
-    return -(quadratic + log_det + count * math.log(2 * math.pi)) / 2
 
 
 def whitened_log_likelihood(

@@ -35,6 +35,7 @@ class Inflater:
         self.name = name
         self.neutral = isinstance(inflation, float) and inflation == 1
         self._call = None if is_constant(inflation) else Call(name, inflation, OFFERED)
+        self.wants_innovation = self._call is not None and "innovation" in self._call.names
         if self._call is None:
             factor = current(inflation)
             require_positive(name, factor)

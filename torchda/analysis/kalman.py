@@ -4,8 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.analysis.ensemble import normal_log_density
-from torchda.core.noise import Noise
+from torchda.core.noise import Noise, normal_log_density
 from torchda.linalg.basic import diagonal, stack_rows
 from torchda.linalg.roots import relative_pivots
 

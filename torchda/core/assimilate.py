@@ -19,8 +19,6 @@ from torchda.core.system import StateSpaceModel
 from torchda.core.timeline import Timeline
 from torchda.core.values import require_count
 
-ADVICE = "Try less inflation, more members, tighter localization or a shorter model step."
-
 
 def assimilate(
     method: Method,
@@ -43,7 +41,7 @@ def assimilate(
         inputs: (*batch, T, U), for the models that name `u`.
         state: Continue from here, with a forecast before the first row. Without it, the prior
             is the state at the first row.
-        record: Any of "log_likelihood", "ensemble" and "cov".
+        record: Any of "log_likelihood", "ensemble", "cov" and, for particles, "weights".
         seed: Fixes the run. A continued run keeps its seed unless it is given another.
         progress: Show a bar once a run has lasted two seconds. By default, only on a terminal.
     """
@@ -119,7 +117,8 @@ def _run(
     values, by_row = y.where(present, 0).unbind(-2), present.movedim(-2, 0).flatten(1)
     complete, observed = by_row.all(1).tolist(), by_row.any(1).tolist()
 
-    stream, history = derive_seed(seed, "cycles"), History(method, record, problem.batch)
+    stream, history = derive_seed(seed, "cycles"), History(method, record, problem, seed)
+    impossible = torch.zeros_like(diverged, dtype=torch.bool)
     hidden = None if progress is None else not progress
     for row in tqdm(range(len(values)), unit="cycle", delay=2, leave=False, disable=hidden):
         gaps = None if complete[row] else present[..., row, :]
@@ -135,6 +134,7 @@ def _run(
             # Repeat the cycle without them, so that their NaN is in no gradient.
             diverged = diverged.masked_fill(failed, done + row)
             aside = diverged >= 0
+            impossible |= failed & divergence.is_impossible(estimate)
         if aside is not None:
             following = fill_belief(following, aside, torch.nan)
             if isinstance(method, Smoother) and not cycle.first:
@@ -144,7 +144,11 @@ def _run(
 
     fields = history.fields(belief, diverged - done, aside)
     if aside is not None:
-        divergence.report(diverged, ADVICE)
+        divergence.report(diverged, method.advice, impossible)
+        if fields["effective_size"] is not None:
+            fields["log_likelihood"] = fields["log_likelihood"].masked_fill(impossible, -torch.inf)
+    if fields["effective_size"] is not None:
+        divergence.report_collapse(fields["effective_size"], done, *method.collapse())
     times = problem.timeline.times
     state = State(belief, times[..., -1].clone(), done + len(values), seed, diverged)
     return Result(**fields, state=state, times=times, diverged=diverged)

@@ -22,6 +22,12 @@ def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter] 
     return {name: p for name, p in signature.parameters.items() if name not in bound}
 
 
+def requires(function: Any, name: str) -> bool:
+    """Whether it names this parameter and gives it no default."""
+    parameter = (parameters_of(function) or {}).get(name) if callable(function) else None
+    return parameter is not None and parameter.default is parameter.empty
+
+
 def finite_backward() -> saved_tensors_hooks:
     """A masked value's gradient is zero, and stays so if all that multiplies it is finite."""
     return saved_tensors_hooks(lambda x: x.detach().nan_to_num(nan=1), lambda x: x)
@@ -31,7 +37,8 @@ class Call:
     """A callable, with its signature read once.
 
     Its subject (a state, a distance) goes to the first parameter that is not called `t` or `dt`,
-    so f(x, t), SciPy's f(t, x) and a state that is called `u` all work.
+    so f(x, t), SciPy's f(t, x) and a state that is called `u` all work. A `subject` that is a
+    string names its parameter.
     """
 
     def __init__(
@@ -39,12 +46,15 @@ class Call:
         role: str,
         function: Callable[..., Any],
         offered: tuple[str, ...],
-        subject: bool = True,
+        subject: bool | str = True,
     ) -> None:
         self.role, self.function = role, function
         parameters = parameters_of(function) or {}
         self._keyword: str | None = None
-        if subject and parameters:
+        if isinstance(subject, str):
+            self._keyword = subject
+            parameters.pop(subject)
+        elif subject and parameters:
             first = next((name for name in parameters if name not in ("t", "dt")), None)
             if first is not None and first != next(iter(parameters)):
                 self._keyword = first

@@ -1,5 +1,7 @@
 """One row of a run, as a method sees it."""
 
+import contextlib
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -7,9 +9,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchda.core.calling import finite_backward
+from torchda.core.laws import Law
 from torchda.core.noise import Noise
-from torchda.core.problem import Operator, Problem
+from torchda.core.problem import Problem
 from torchda.core.random import generator_for
+from torchda.core.state import fill
 from torchda.core.timeline import Context
 
 
@@ -51,12 +55,22 @@ class Cycle:
 
     @cached_property
     def process_noise(self) -> Noise | None:
-        noise = self.problem.process_noise
-        return None if noise is None else noise(self.context)
+        return self.problem.transition.noise(self.context)
+
+    def pool_obs_noise(self, members: Float[Tensor, "*batch N X"]) -> None:
+        """Where the noise depends on the state, take its average covariance over these members.
+
+        Cov y = Cov E[y | x] + E Cov[y | x], so the analysis stays the best linear one.
+        """
+        if self.problem.likelihood.obstacle:
+            with self.guarded():
+                self._whole_obs_noise = self.likelihood(members).pooled()
 
     @cached_property
     def _whole_obs_noise(self) -> Noise:
-        return self.problem.obs_noise(self.context)
+        noise = self.problem.likelihood.noise(self.context)
+        assert noise is not None, "a method must refuse or pool noise that is not additive"
+        return noise
 
     @cached_property
     def obs_noise(self) -> Noise:
@@ -66,6 +80,10 @@ class Cycle:
     def obs_perturbations(self, shape: tuple[int, ...]) -> Float[Tensor, "*batch N Y"]:
         """Zero-mean draws of the observation noise. No experiment's gaps change another's."""
         return self.mask(self._whole_obs_noise.perturbations(shape, self.generator))
+
+    @property
+    def observed(self) -> Float[Tensor, "*batch 1 Y"]:
+        return self.mask(self._y.unsqueeze(-2))
 
     @cached_property
     def y(self) -> Float[Tensor, "*batch 1 Y"]:
@@ -90,11 +108,35 @@ class Cycle:
 
     def observe(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N Y"]:
         """The observation operator, without noise."""
-        predicted = self._apply(self.problem.observation, rows, self.context)
+        expected = self.problem.likelihood.expected
+        predicted = self._apply(expected, rows, self.context)
         if self.present is not None and predicted.requires_grad and not predicted.isfinite().all():
             with finite_backward():  # the operator may be undefined where nothing is observed
-                predicted = self._apply(self.problem.observation, rows, self.context)
+                predicted = self._apply(expected, rows, self.context)
         return self.mask(predicted)
+
+    def transition(self, rows: Float[Tensor, "*batch N X"]) -> Law:
+        """The law of each row's state at this row. Use it inside `guarded`."""
+        return self.problem.transition.law(self.stand_in(rows), self.context)
+
+    def likelihood(self, rows: Float[Tensor, "*batch N X"]) -> Law:
+        """The law of each row's observation. Use it inside `guarded`."""
+        return self.problem.likelihood.law(self.stand_in(rows), self.context)
+
+    def log_likelihoods(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N"]:
+        """log p(y | x) of the components that are present, for each row."""
+        gaps = self.present is not None and torch.is_grad_enabled()
+        # The operator may be undefined where nothing is observed.
+        with finite_backward() if gaps else contextlib.nullcontext():
+            return self.likelihood(rows).log_density(self.observed, self.present)
+
+    def guarded(self) -> contextlib.AbstractContextManager[object]:
+        """A diverged experiment's own parameters or inputs may overflow the borrowed rows too."""
+        return contextlib.nullcontext() if self._diverged is None else finite_backward()
+
+    def living(self, x: Tensor, otherwise: float = 0) -> Tensor:
+        """`x`, but for the experiments that have diverged."""
+        return x if self._diverged is None else fill(x, self._diverged, otherwise)
 
     def stand_in(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
         """Rows that are safe to give to a user's module.
@@ -109,9 +151,6 @@ class Cycle:
         borrowed = rows.detach().reshape(-1, *rows.shape[-2:]).index_select(0, living)[0]
         return borrowed.where(self._diverged[..., None, None], rows)
 
-    def _apply(self, operator: Operator, rows: Tensor, context: Context) -> Tensor:
-        if self._diverged is None:
-            return operator(rows, context)
-        with finite_backward():  # its own parameters or inputs may overflow the borrowed rows too
-            answer = operator(self.stand_in(rows), context)
-        return answer.masked_fill(self._diverged[..., None, None], 0)
+    def _apply(self, model: Callable[..., Tensor], rows: Tensor, context: Context) -> Tensor:
+        with self.guarded():
+            return self.living(model(self.stand_in(rows), context))

@@ -1,7 +1,12 @@
 """Priors and noises, as users state them."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchda.core.noise import Correlated, Independent, Noise
 from torchda.core.values import (
@@ -17,6 +22,23 @@ from torchda.core.values import (
 )
 from torchda.linalg.basic import diagonal, safe_sqrt, widest
 from torchda.linalg.roots import semidefinite_root, to_correlation
+
+_CHECKING = ContextVar("checking", default=True)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Build distributions without a look at their values.
+
+    Where those come from the state, one diverging experiment would stop its whole batch.
+    """
+    token, before = _CHECKING.set(False), Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
+        _CHECKING.reset(token)
 
 
 class Gaussian(nn.Module):
@@ -97,20 +119,23 @@ class Gaussian(nn.Module):
 
     def _check(self, role: str) -> None:
         mean, spread, name = current(self.mean), self._spread(), f"{role}'s {self._form}"
-        require(f"{role}'s mean", mean.isfinite(), mean, "finite")
-        require(name, spread.isfinite(), spread, "finite")
         axes = 1 if self._form in ("std", "var") else 2
-        if axes == 1:
-            kind = "variance" if self._form == "var" else "standard deviation"
-            require_non_negative(f"{name}, a {kind},", spread)
-        elif spread.ndim < 2 or (self._form == "cov" and spread.shape[-2] != spread.shape[-1]):
+        if axes == 2 and (
+            spread.ndim < 2 or (self._form == "cov" and spread.shape[-2] != spread.shape[-1])
+        ):
             rows = "D" if self._form == "cov" else "rank"
             raise ValueError(
                 f"{name} has shape {tuple(spread.shape)}; expected (*batch, {rows}, D). "
                 "For independent components use var=."
             )
-        elif self._form == "cov":
-            _check_covariance(name, spread.detach())
+        if _CHECKING.get():
+            require(f"{role}'s mean", mean.isfinite(), mean, "finite")
+            require(name, spread.isfinite(), spread, "finite")
+            if axes == 1:
+                kind = "variance" if self._form == "var" else "standard deviation"
+                require_non_negative(f"{name}, a {kind},", spread)
+            elif self._form == "cov":
+                _check_covariance(name, spread.detach())
         if spread.ndim and (axes == 2 or spread.shape[-1] != 1):
             require_components(f"{role}'s mean", mean, spread.shape[-1])
         broadcast_batches({f"{role}'s mean": mean.shape[:-1], name: spread.shape[:-axes]})

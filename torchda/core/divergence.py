@@ -1,17 +1,26 @@
-"""Find, set aside and report the experiments whose values stop being finite."""
+"""Find, set aside and report the experiments whose values stop being finite, or collapse."""
 
 import math
 import warnings
 
 import torch
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchda.core.method import Estimate
 
+IMPOSSIBLE = (
+    "met an observation that is impossible under every particle",
+    "Try more particles or a likelihood with wider support, or mark that observation as NaN.",
+)
+
 
 class DivergenceWarning(RuntimeWarning):
     """Some experiments stopped being finite. `Result.diverged` says which, and when."""
+
+
+class CollapseWarning(RuntimeWarning):
+    """One particle took nearly all the weight. `Result.effective_size` says where."""
 
 
 def newly_diverged(
@@ -37,14 +46,55 @@ def first_failure(values: Tensor) -> Int[Tensor, "*batch"]:
     return torch.where(failed.any(-1), failed.int().argmax(-1), -1)
 
 
-def report(diverged: Int[Tensor, "*batch"], advice: str) -> None:
-    found = [tuple(index) for index in (diverged >= 0).nonzero().tolist()]
-    if not found:
-        return
-    if diverged.ndim == 0:
-        what = f"The experiment diverged at cycle {int(diverged)}"
-    else:
-        shown = [f"experiment {list(i)} at cycle {int(diverged[i])}" for i in found[:5]]
-        listed = ", ".join(shown + ["…"] * (len(found) > 5))
-        what = f"{len(found)} of {diverged.numel()} experiments diverged: {listed}"
-    warnings.warn(f"{what}. The values are NaN from there on. {advice}", DivergenceWarning, 4)
+def is_impossible(estimate: Estimate) -> Bool[Tensor, "*batch"] | bool:
+    """Whether the observation has no probability under any particle."""
+    if estimate.effective_size is None or estimate.log_likelihood is None:
+        return False
+    return estimate.log_likelihood.isneginf()
+
+
+def report(
+    diverged: Int[Tensor, "*batch"], advice: str, impossible: Bool[Tensor, "*batch"] | None = None
+) -> None:
+    kinds = [(diverged, "diverged", advice)]
+    if impossible is not None:
+        kinds = [
+            (diverged.masked_fill(impossible, -1), "diverged", advice),
+            (diverged.masked_fill(~impossible, -1), *IMPOSSIBLE),
+        ]
+    sentences = [
+        f"{listed}. The values are NaN from there on. {cure}"
+        for cycles, what, cure in kinds
+        if (listed := _listed(cycles, what))
+    ]
+    if sentences:
+        warnings.warn(" ".join(sentences), DivergenceWarning, 4)
+
+
+def report_collapse(
+    effective_size: Float[Tensor, "*batch T"], first_cycle: int, size: int, advice: str
+) -> None:
+    """Warn once, if one particle ever held nearly all the weight."""
+    floor = min(2, 1 + (size - 1) / 20)
+    collapsed = effective_size < floor
+    cycles = torch.where(collapsed.any(-1), first_cycle + collapsed.int().argmax(-1), -1)
+    if listed := _listed(cycles, "first collapsed"):
+        warnings.warn(
+            f"{listed}. The effective size was below {floor:g} of {size} in "
+            f"{collapsed.sum().item()} of {collapsed.numel()} cycles, where the estimates rest on "
+            f"one particle. {advice}",
+            CollapseWarning,
+            4,
+        )
+
+
+def _listed(cycles: Int[Tensor, "*batch"], what: str) -> str | None:
+    """The experiments whose cycle is not −1, in words."""
+    if not (cycles >= 0).any():
+        return None
+    if cycles.ndim == 0:
+        return f"The experiment {what} at cycle {int(cycles)}"
+    found = [tuple(index) for index in (cycles >= 0).nonzero().tolist()]
+    shown = [f"experiment {list(i)} at cycle {int(cycles[i])}" for i in found[:5]]
+    listed = ", ".join(shown + ["…"] * (len(found) > 5))
+    return f"{len(found)} of {cycles.numel()} experiments {what}: {listed}"

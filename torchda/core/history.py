@@ -7,28 +7,32 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
-from torchda.core.method import Estimate, Method, Smoother
+from torchda.core.method import BackwardSmoother, Estimate, Method, WindowSmoother
+from torchda.core.problem import Problem
+from torchda.core.random import derive_seed, generator_for
 from torchda.core.result import Estimates
 from torchda.core.state import fill
 
 Fields = dict[str, Tensor]
 
 AXES = {"mean": 1, "var": 1, "log_likelihood": 0, "ensemble": 2, "cov": 2}
+AXES |= {"weights": 1, "effective_size": 0}
 
 
 class History:
     """The filtering estimates and, from a smoother, each row's estimate once it is final."""
 
-    def __init__(self, method: Method, record: Collection[str], batch: tuple[int, ...]) -> None:
-        self._smoother = method if isinstance(method, Smoother) else None
-        self._record, self._batch = record, batch
+    def __init__(
+        self, method: Method, record: Collection[str], problem: Problem, seed: int
+    ) -> None:
+        self._method, self._record, self._problem, self._seed = method, record, problem, seed
         self._filtered: list[Estimate] = []
         self._final: list[Estimate] = []
 
     def add(self, belief: Any, filtered: Estimate) -> None:
         self._filtered.append(filtered)
-        if (smoother := self._smoother) and _oldest_is_final(smoother, belief):
-            self._final.append(smoother.review(belief, 0, self._record))
+        if isinstance(self._method, WindowSmoother) and _oldest_is_final(self._method, belief):
+            self._final.append(self._method.review(belief, 0, self._record))
 
     def fields(
         self, belief: Any, failed_at: Int[Tensor, "*batch"], aside: Bool[Tensor, "*batch"] | None
@@ -46,24 +50,35 @@ class History:
         filtered = gathered(self._filtered, 0)
         scores = filtered.pop("log_likelihood", None)
         fields: dict[str, Any] = {"log_likelihood": None if scores is None else scores.sum(-1)}
+        fields["effective_size"] = filtered.pop("effective_size", None)
         fields["filtered"] = Estimates(**filtered)
-        if self._smoother is None:
+        if isinstance(self._method, WindowSmoother):
+            smoothed = self._final + self._open(self._method, belief)
+        elif isinstance(self._method, BackwardSmoother):
+            smoothed = self._retraced(self._method, belief)
+        else:
             return fields | filtered
-        smoothed = self._final + self._open(belief)
         if before := len(smoothed) - len(self._filtered):
             fields["revised"] = Estimates(**gathered(smoothed[:before], -before))
         return fields | gathered(smoothed[before:], 0)
 
-    def _open(self, belief: Any) -> list[Estimate]:
+    def _open(self, smoother: WindowSmoother, belief: Any) -> list[Estimate]:
         """The rows that later observations would still change."""
-        if (smoother := self._smoother) is None:
-            return []
         rows = range(_oldest_is_final(smoother, belief), smoother.held(belief))
         return [smoother.review(belief, row, self._record) for row in rows]
 
+    def _retraced(self, smoother: BackwardSmoother, belief: Any) -> list[Estimate]:
+        stream, problem = derive_seed(self._seed, "backward"), self._problem
+        later, estimates = None, []
+        for row in reversed(range(smoother.held(belief))):
+            generator = generator_for(stream, row, problem.like.device)
+            later, estimate = smoother.retrace(belief, row, later, problem, generator, self._record)
+            estimates.append(estimate)
+        return estimates[::-1]
+
     def _stack(self, estimates: list[Estimate]) -> Fields:
         """Each recorded field, on a time axis that follows the batch axes."""
-        batch = self._batch
+        batch = self._problem.batch
         return {
             name: torch.stack([x.expand(batch + (-1,) * AXES[name]) for x in series], len(batch))
             for name, series in zip(Estimate._fields, zip(*estimates, strict=True), strict=True)
@@ -71,5 +86,5 @@ class History:
         }
 
 
-def _oldest_is_final(smoother: Smoother, belief: Any) -> bool:
+def _oldest_is_final(smoother: WindowSmoother, belief: Any) -> bool:
     return smoother.lag is not None and smoother.held(belief) > smoother.lag

@@ -20,6 +20,8 @@ class Estimate(NamedTuple):
     log_likelihood: Float[Tensor, "*batch"] | None = None
     ensemble: Float[Tensor, "*batch N X"] | None = None
     cov: Float[Tensor, "*batch X X"] | None = None
+    weights: Float[Tensor, "*batch N"] | None = None
+    effective_size: Float[Tensor, "*batch"] | None = None
 
 
 class Method(nn.Module, ABC):
@@ -31,6 +33,9 @@ class Method(nn.Module, ABC):
 
     belief_type: ClassVar[Any]
     recordable: ClassVar[tuple[str, ...]]
+    advice: ClassVar[str] = (  # for an experiment that diverges
+        "Try less inflation, more members, tighter localization or a shorter model step."
+    )
 
     @abstractmethod
     def prepare(self, problem: Problem) -> Any:
@@ -50,6 +55,10 @@ class Method(nn.Module, ABC):
     ) -> tuple[Any, Estimate]:
         """Forecast to the cycle's row, and assimilate its observation."""
 
+    def collapse(self) -> tuple[int, str]:
+        """From a method that gives an effective size: its most, and what to try if it collapses."""
+        raise NotImplementedError
+
 
 class Smoother(Method):
     """A method whose belief also holds earlier rows. Its `step` gives the filtering estimate.
@@ -65,9 +74,31 @@ class Smoother(Method):
         """The number of rows in a belief, the last one included: at most lag + 1."""
 
     @abstractmethod
-    def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
-        """The present estimate of one of those rows, counted from the oldest."""
-
-    @abstractmethod
     def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:
         """The belief after a step, in which failed experiments keep their earlier rows."""
+
+
+class WindowSmoother(Smoother):
+    """A smoother that updates its earlier rows as it goes."""
+
+    @abstractmethod
+    def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
+        """The present estimate of one of the rows that it holds, counted from the oldest."""
+
+
+class BackwardSmoother(Smoother):
+    """A smoother that keeps the filter's beliefs, and passes back over them at the end."""
+
+    lag = None
+
+    @abstractmethod
+    def retrace(
+        self,
+        belief: Any,
+        row: int,
+        later: Any,
+        problem: Problem,
+        generator: torch.Generator,
+        record: Collection[str],
+    ) -> tuple[Any, Estimate]:
+        """Smooth a row, from what this gave for the row after it. For the last, that is None."""

@@ -3,6 +3,7 @@
 These objects live for one run at most, so a cached factor never outlives an optimiser step.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -13,6 +14,10 @@ from torch import Tensor
 from torchda.core.random import standard_normal
 from torchda.linalg.basic import diagonal, stack_rows
 from torchda.linalg.roots import relative_pivots
+
+
+def normal_log_density(quadratic: Tensor, log_det: Tensor, count: Tensor | int) -> Tensor:
+    return torch.add(-(log_det + count * math.log(2 * math.pi)) / 2, quadratic, alpha=-0.5)
 
 
 class Noise(ABC):

@@ -8,72 +8,28 @@ from functools import cached_property
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.distributions import Distribution
 
-from torchda.core.calling import Call
+from torchda.core import channels
+from torchda.core.calling import Call, requires
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
 from torchda.core.noise import Noise
-from torchda.core.system import NoiseModel, StateSpaceModel
+from torchda.core.operator import Operator, batch_of, factored
+from torchda.core.priors import Prior
+from torchda.core.system import NoiseModel, StateSpaceModel, stated_dim
 from torchda.core.timeline import Context, Timeline
-from torchda.core.values import broadcast_batches, cast, require_components
+from torchda.core.values import broadcast_batches, require_components
 
 CONTEXT = ("t", "dt", "u")
 
 
-class Operator:
-    """The dynamics or the observation operator, applied to whole ensembles."""
-
-    def __init__(self, call: Call, point: Tensor, context: Context, batch: tuple[int, ...]) -> None:
-        """Try the model on one point. The answer shows its size and its parameters' batch axes."""
-        self.call = call
-        point = point.expand(*batch, -1).clone(memory_format=torch.contiguous_format)
-        try:
-            with torch.no_grad():
-                answer = self._apply(point, context)
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                f"{call.role} failed on a state of shape {tuple(point.shape)} and {point.dtype}: "
-                f"{error}. It must take (…, {point.shape[-1]}), the size of the prior's mean, in "
-                "the dtype of the data."
-            ) from error
-        if not isinstance(answer, Tensor):
-            raise ValueError(f"{call.role} must return a tensor; got {type(answer).__name__}.")
-        if answer.ndim < point.ndim:
-            raise ValueError(
-                f"{call.role} turned shape {tuple(point.shape)} into {tuple(answer.shape)}; "
-                "expected (…, components). Keep the last axis, as x[..., :1] does."
-            )
-        self.batch, self.size = tuple(answer.shape[:-1]), answer.shape[-1]
-
-    def __call__(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
-        # With the members first, a parameter (*batch, X) broadcasts inside any model as it stands.
-        if self.batch and rows.shape[:-2] != self.batch:
-            rows = rows.expand(*torch.broadcast_shapes(rows.shape[:-2], self.batch), -1, -1)
-        # The copy lets a model write into its argument.
-        x = rows.movedim(-2, 0).clone(memory_format=torch.contiguous_format)
-        try:
-            answer = self._apply(x, context)
-        except IndexError as error:
-            raise ValueError(
-                f"{self.call.role} failed on shape {tuple(x.shape)}: {error}. The components are "
-                "on the last axis, so write x[..., i] and not x[i]."
-            ) from error
-        if answer.shape != (*x.shape[:-1], self.size):
-            raise ValueError(
-                f"{self.call.role} turned shape {tuple(x.shape)} into {tuple(answer.shape)}; "
-                f"expected {(*x.shape[:-1], self.size)}. It must act on the last axis alone."
-            )
-        return answer.movedim(0, -2).to(rows.dtype).contiguous()
-
-    def _apply(self, x: Tensor, context: Context) -> Tensor:
-        u = context["u"]
-        if u is not None and "u" in self.call.names:
-            u = u.expand(*x.shape[:-1], -1).clone()
-        return self.call(x, t=context["t"], dt=context["dt"], u=u)
-
-
 class Problem:
-    """Everything that is worked out once, outside the loop over time."""
+    """Everything that is worked out once, outside the loop over time.
+
+    Attributes:
+        transition, likelihood: The dynamics and the observation operator, each with its noise.
+    """
 
     def __init__(
         self, system: StateSpaceModel, timeline: Timeline, like: Tensor, state_dim: int
@@ -84,23 +40,14 @@ class Problem:
         self._named: set[str] = set()
         self.admit("times and inputs", timeline.batch)
         self.state_dim = state_dim
-        self.prior = self.factor("prior", system.prior, self.state_dim)
-
-        first, ahead = timeline.context(0), timeline.first_forecast()
-        self.dynamics = self._operator("dynamics", ahead)
-        if self.dynamics.size != self.state_dim:
-            raise ValueError(
-                f"dynamics return {self.dynamics.size} components, but the state has "
-                f"{self.state_dim}: expected (…, {self.state_dim}); got (…, {self.dynamics.size})."
-            )
-        self.observation = self._operator("observation", first)
+        self.prior = Prior(system.prior, state_dim, like)
+        for name, batch in self.prior.batches.items():
+            self.admit(name, batch)
+        self._point = self.prior.typical()
+        self.transition = self._transition(timeline.first_forecast())
+        self.likelihood = self._likelihood(timeline.context(0))
+        self.dynamics, self.observation = self.transition.operator, self.likelihood.operator
         self.obs_dim = self.observation.size
-        self.obs_noise = self._noise("obs_noise", system.obs_noise, self.obs_dim, first)
-        self.process_noise = None
-        if system.process_noise is not None:
-            self.process_noise = self._noise(
-                "process_noise", system.process_noise, self.state_dim, ahead
-            )
 
     @classmethod
     def fitting(
@@ -124,9 +71,9 @@ class Problem:
         self._batches[name] = batch
         self.batch = broadcast_batches(self._batches)
 
-    def parameter(self, name: str, value: Tensor) -> Tensor:
-        """Check and admit a method's parameter, (*batch, X) or (*batch, 1)."""
-        require_components(name, value, self.state_dim)
+    def parameter(self, name: str, value: Tensor, size: int | None = None) -> Tensor:
+        """Check and admit a method's parameter, (*batch, 1) or (*batch, `size` or X)."""
+        require_components(name, value, size or self.state_dim)
         self.admit(name, value.shape[:-1])
         return torch.atleast_1d(value.to(self.like))
 
@@ -144,19 +91,13 @@ class Problem:
         return geometry
 
     def initial_members(self, size: int, generator: torch.Generator) -> Float[Tensor, "*batch N X"]:
-        if not isinstance(self.system.prior, Ensemble):
-            return self.prior.sample((*self.batch, size), generator)
-        members = cast(self.system.prior.members, self.like)
-        if members.shape[-2] != size:
-            raise ValueError(
-                f"The prior has {members.shape[-2]} members, but the method has {size}: expected "
-                f"(*batch, {size}, {self.state_dim}); got {tuple(members.shape)}. Match the two, "
-                "or give a Gaussian prior to draw from."
-            )
-        return members.expand(*self.batch, -1, -1).clone()
+        return self.prior.draw((*self.batch, size), generator).values
 
-    def _call(self, role: str, function: Callable[..., object], subject: bool) -> Call:
-        call = Call(role, function, CONTEXT, subject)
+    def call(
+        self, role: str, function: Callable[..., object], subject: bool | str, *more: str
+    ) -> Call:
+        """A user's function, which may name the time, the inputs and `more`."""
+        call = Call(role, function, CONTEXT + more, subject)
         if call.needs("u") and self.timeline.inputs is None:
             raise ValueError(f"{role} names `u`, but no inputs are given. Pass inputs=.")
         if not getattr(function, "_ignores_times", False):
@@ -165,26 +106,75 @@ class Problem:
             self._named.add("u")
         return call
 
-    def _operator(self, role: str, context: Context) -> Operator:
-        call = self._call(role, getattr(self.system, role), subject=True)
-        point = self.prior.mean.detach().reshape(-1, self.state_dim)[0]
-        operator = Operator(call, point, context, self.timeline.batch)
-        self.admit(role, operator.batch)
+    def _transition(self, context: Context) -> channels.Channel:
+        dynamics, noise = self.system.dynamics, self.system.process_noise
+        source, named = None, {}
+        if noise is not None and self.system._driven():
+            source = self._source("process_noise", noise, None, context)
+            named["noise"] = self.like.new_zeros(*self.timeline.batch, source.size)
+        operator = self._operator(self.call("dynamics", dynamics, True, *named), context, **named)
+        if operator.size != self.state_dim:
+            raise ValueError(
+                f"dynamics return {operator.size} components, but the state has "
+                f"{self.state_dim}: expected (…, {self.state_dim}); got (…, {operator.size})."
+            )
+        if source is not None and not operator.random:
+            return channels.Driven(operator, source)
+        if noise is None and not operator.random:
+            return channels.Noiseless(operator)
+        return self._channel(operator, "process_noise", context)
+
+    def _likelihood(self, context: Context) -> channels.Channel:
+        operator = self._operator(self.call("observation", self.system.observation, True), context)
+        channel = self._channel(operator, "obs_noise", context)
+        if not operator.random and _is_discrete(channel.trial):
+            raise ValueError(
+                f"obs_noise is a {type(channel.trial).__name__}, but obs_noise is added to the "
+                "observation operator's output. For counts, let `observation` return the "
+                "distribution of y, and leave obs_noise out."
+            )
+        return channel
+
+    def _channel(self, operator: Operator, role: str, context: Context) -> channels.Channel:
+        noise, model = getattr(self.system, role), operator.call.role
+        if operator.random:
+            if noise is not None:
+                raise ValueError(f"`{model}` returns a distribution, so {role} must be None.")
+            return channels.Conditional(operator)
+        if noise is None:
+            raise ValueError(f"{role} is missing. Give it, or let `{model}` return a distribution.")
+        if requires(noise, "x"):
+            spread = self._operator(self.call(role, noise, "x"), context, operator.size)
+            return channels.StateDependent(operator, spread)
+        return channels.Additive(operator, self._source(role, noise, operator.size, context))
+
+    def _operator(
+        self, call: Call, context: Context, size: int | None = None, **named: Tensor
+    ) -> Operator:
+        operator = Operator(call, self._point, context, self.timeline.batch, size, **named)
+        self.admit(call.role, operator.batch)
         return operator
 
-    def _noise(
-        self, role: str, model: NoiseModel, dim: int, trial: Context
-    ) -> Callable[[Context], Noise]:
-        if isinstance(model, Gaussian):
-            constant = self.factor(role, model, dim)
-            return lambda context: constant
-        call = self._call(role, model, subject=False)
+    def _source(
+        self, role: str, model: NoiseModel, size: int | None, context: Context
+    ) -> channels.Source:
+        """Without a `size`, it has the one that it states, or else the state's."""
+        call = None if isinstance(model, Gaussian | Distribution) else self.call(role, model, False)
+        stated = model if call is None else call(**context)
+        dim = size or stated_dim(stated) or self.state_dim
+        trial = factored(role, stated, dim, self.like)
+        if isinstance(trial, Noise):
+            self.admit(f"{role}'s mean", trial.mean.shape[:-1])
+        self.admit(role, batch_of(trial) if isinstance(trial, Distribution) else trial.batch)
+        if call is None:
+            return channels.Source(role, dim, trial, None)
+        return channels.Source(
+            role, dim, trial, lambda context: factored(role, call(**context), dim, self.like)
+        )
 
-        def distribution(context: Context) -> Gaussian:
-            answer = call(**context)
-            if not isinstance(answer, Gaussian):
-                raise ValueError(f"{role} must return a Gaussian; got {type(answer).__name__}.")
-            return answer
 
-        self.factor(role, distribution(trial), dim)
-        return lambda context: distribution(context).factored(role, dim, self.like)
+def _is_discrete(distribution: object) -> bool:
+    try:
+        return isinstance(distribution, Distribution) and distribution.support.is_discrete  # type: ignore[union-attr]
+    except (NotImplementedError, AttributeError):
+        return False

@@ -6,7 +6,10 @@ import secrets
 from typing import Any
 
 import torch
+from jaxtyping import Float, Int
 from torch import Tensor
+
+from torchda.linalg.basic import widest
 
 
 def resolve_seed(seed: Any) -> int:
@@ -35,3 +38,24 @@ def generator_for(seed: int, cycle: int, device: torch.device) -> torch.Generato
 
 def standard_normal(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
+    """Draws from [0, 1) in the best precision, to tell apart the shares of many particles."""
+    dtype = widest(like.new_empty(0)).dtype
+    return torch.rand(shape, generator=generator, dtype=dtype, device=like.device)
+
+
+def cumulative_shares(weights: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K"]:
+    """The running sum over the total, so that it ends at exactly 1."""
+    total = widest(weights.detach()).cumsum(-1)
+    return total / total[..., -1:]
+
+
+def inverse_cdf(
+    weights: Float[Tensor, "*batch K"], points: Float[Tensor, "*batch M"]
+) -> Int[Tensor, "*batch M"]:
+    """The index at each quantile in [0, 1]. It never has a weight of zero."""
+    below_one = points.clamp(max=1 - torch.finfo(points.dtype).eps)
+    found = torch.searchsorted(cumulative_shares(weights).contiguous(), below_one, right=True)
+    return found.clamp_(max=weights.shape[-1] - 1)  # which only weights of NaN need

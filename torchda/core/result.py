@@ -10,12 +10,13 @@ from torchda.core.state import State
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimates:
-    """The estimates at some consecutive rows. `ensemble` and `cov` are None unless recorded."""
+    """The estimates at some consecutive rows. The last three are None unless recorded."""
 
     mean: Float[Tensor, "*batch T X"]
     var: Float[Tensor, "*batch T X"]
     ensemble: Float[Tensor, "*batch T N X"] | None = None
     cov: Float[Tensor, "*batch T X X"] | None = None
+    weights: Float[Tensor, "*batch T N"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,14 +32,18 @@ class Result(Estimates):
         state: Where the run stopped.
         times: The time of each row, in float64 on the CPU.
         diverged: For each experiment, −1 or the cycle from which its values are NaN.
-        log_likelihood: log p(y) of this call's rows, given all rows before them. Gaussian methods
-            always give it, and ensemble methods when it is named in `record`.
+        log_likelihood: log p(y) of this call's rows, given all rows before them. Gaussian and
+            particle methods always give it, and ensemble methods when it is named in `record`.
+            It is −∞ where no particle could explain an observation.
         ensemble, cov: None unless named in `record`.
+        weights: Those of a particle method's `ensemble`. They are recorded with it, or alone.
+        effective_size: 1 / Σ w² of a particle method, after each row's observation.
     """
 
     state: State
     times: Float[Tensor, "*#batch T"]
     diverged: Int[Tensor, "*batch"]
     log_likelihood: Float[Tensor, "*batch"] | None = None
+    effective_size: Float[Tensor, "*batch T"] | None = None
     filtered: Estimates | None = None
     revised: Estimates | None = None

@@ -8,12 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core import arguments, divergence
-from torchda.core.distributions import Ensemble
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed, generator_for, resolve_seed
-from torchda.core.system import StateSpaceModel
+from torchda.core.system import StateSpaceModel, stated_dim
 from torchda.core.timeline import Timeline
-from torchda.core.values import cast, require_count
+from torchda.core.values import require_count
 
 
 def simulate(
@@ -33,23 +32,19 @@ def simulate(
     arguments.check_system(system)
     steps, like = require_count("steps", steps, 1), system._like()
     timeline = Timeline(steps, times, inputs, None, system.dynamics, like)
-    problem = Problem.fitting(system, timeline, like, getattr(system.obs_noise, "dim", None))
+    problem = Problem.fitting(system, timeline, like, stated_dim(system.obs_noise))
     problem.warn_of_surprises()
     sizes = batch if isinstance(batch, Sequence) else (batch,)
     problem.admit("batch", [require_count("Each size in batch", size, 1) for size in sizes])
     generator = generator_for(derive_seed(resolve_seed(seed), "truth"), 0, like.device)
 
-    one = (*problem.batch, 1)
     x, states, observations = _first_truth(problem, generator), [], []
     for row in range(steps):
         context = timeline.context(row)
         if row:
-            x = problem.dynamics(x, context)
-            if problem.process_noise is not None:
-                x = x + problem.process_noise(context).sample(one, generator)
+            x = problem.transition.law(x, context).draw(generator).values
         states.append(x)
-        noise = problem.obs_noise(context).sample(one, generator)
-        observations.append(problem.observation(x, context) + noise)
+        observations.append(problem.likelihood.law(x, context).draw(generator).values)
     truth, y = torch.cat(states, dim=-2), torch.cat(observations, dim=-2)
     failures = divergence.first_failure(torch.cat([truth, y], dim=-1))
     divergence.report(failures, "Try a shorter model step, or a prior nearer the attractor.")
@@ -57,9 +52,9 @@ def simulate(
 
 
 def _first_truth(problem: Problem, generator: torch.Generator) -> Float[Tensor, "*batch 1 X"]:
-    if not isinstance(problem.system.prior, Ensemble):
+    if problem.prior.members is None:
         return problem.initial_members(1, generator)
-    members = cast(problem.system.prior.members, problem.like).expand(*problem.batch, -1, -1)
+    members = problem.prior.members.expand(*problem.batch, -1, -1)
     chosen = torch.randint(
         members.shape[-2], (*problem.batch, 1, 1), generator=generator, device=members.device
     )

@@ -40,18 +40,49 @@ class WindowBelief(NamedTuple):
     noise: Float[Tensor, "*batch N W Q"]  # Q is X, or 0 without process noise
 
 
+class ParticleBelief(NamedTuple):
+    ensemble: Float[Tensor, "*batch N X"]
+    log_weights: Float[Tensor, "*batch N"]  # their exponentials sum to 1
+
+
+class PathBelief(NamedTuple):
+    """A `ParticleBelief`, with each particle's ancestors at the W rows before."""
+
+    ensemble: Float[Tensor, "*batch N X"]
+    log_weights: Float[Tensor, "*batch N"]
+    earlier: Float[Tensor, "*batch N W X"]
+
+
+class TraceBelief(NamedTuple):
+    """A `ParticleBelief` for every row so far, and what the forecast from each was given."""
+
+    ensemble: Float[Tensor, "*batch N X"]
+    log_weights: Float[Tensor, "*batch N"]
+    earlier: Float[Tensor, "*batch N W X"]
+    earlier_log_weights: Float[Tensor, "*batch W N"]
+    dt: Float[Tensor, "*#batch W 1"]
+    t: Float[Tensor, "*#batch W 1"]
+    u: Float[Tensor, "*#batch W U"]
+
+
 # The keys and the field names are part of the file format.
 BELIEFS: dict[str, Any] = {
     "ensemble": EnsembleBelief,
     "gaussian": GaussianBelief,
     "lagged": LaggedBelief,
     "window": WindowBelief,
+    "particles": ParticleBelief,
+    "paths": PathBelief,
+    "trace": TraceBelief,
 }
 MAKERS = {
     EnsembleBelief: "an ensemble filter",
     GaussianBelief: "a Gaussian method",
     LaggedBelief: "EnKS",
     WindowBelief: "IEnKS",
+    ParticleBelief: "ParticleFilter",
+    PathBelief: "FixedLagParticleSmoother",
+    TraceBelief: "ParticleSmoother",
 }
 
 
@@ -74,8 +105,8 @@ class State(NamedTuple):
     """A run after its last row. Pass it to `assimilate` or `forecast` to continue.
 
     Attributes:
-        belief: The method's tensors: `.ensemble`, or `.mean` and `.root`. A smoother's also
-            hold its window.
+        belief: The method's tensors: `.ensemble`, or `.mean` and `.root`. Particles also have
+            `.log_weights`, and a smoother's belief also holds its window.
         time: The time of the last row, in float64 on the CPU.
         cycle: The number of rows so far.
         seed: The seed of the run.

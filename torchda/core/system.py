@@ -1,17 +1,30 @@
 """The statement of a problem."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
+from torchda.core import families
+from torchda.core.calling import parameters_of, requires
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
+from torchda.core.mixture import Mixture
 from torchda.core.values import current, typed_buffers
 
-Model: TypeAlias = Callable[..., Tensor]
-NoiseModel: TypeAlias = Gaussian | Callable[..., Gaussian]
+Model: TypeAlias = Callable[..., Tensor | Gaussian | Distribution]
+NoiseModel: TypeAlias = Gaussian | Distribution | Callable[..., Gaussian | Distribution]
+PriorModel: TypeAlias = Gaussian | Ensemble | Mixture | Distribution
+
+
+def stated_dim(part: Any) -> int | None:
+    """The number of components that a distribution has or a model takes, if it says."""
+    if isinstance(part, Distribution):
+        return (*families.shape_of(part)[-1:], None)[0]
+    dim = getattr(part, "dim", None)
+    return dim if isinstance(dim, int) and dim > 0 else None
 
 
 class StateSpaceModel(nn.Module):
@@ -20,13 +33,18 @@ class StateSpaceModel(nn.Module):
     Args:
         dynamics: A module or function from (…, X) to (…, X).
         observation: A module or function from (…, X) to (…, Y).
-        prior: The state at the first row of the observations.
-        obs_noise, process_noise: A `Gaussian`, or a module or function that returns one.
+        prior: The state at the first row of the observations: a `Gaussian`, an `Ensemble`, a
+            `Mixture` or a `torch.distributions` object.
+        obs_noise, process_noise: A `Gaussian` or a `torch.distributions` object, or a module or
+            function that returns one. It depends on the state if it names `x`.
         geometry: The places of the variables and the observations, for localization. A
             built-in spatial model observed through `Select` needs none.
 
     A model or noise that names a parameter `t`, `dt` or `u` is given the row's time, the time
     since the row before, or the row's inputs.
+
+    Where noise is not additive, either model may return the distribution of its output, and its
+    noise is then None. Or the dynamics name `noise`, and are given draws of the process noise.
     """
 
     _anchor: Tensor
@@ -35,8 +53,8 @@ class StateSpaceModel(nn.Module):
         self,
         dynamics: Model,
         observation: Model,
-        prior: Gaussian | Ensemble,
-        obs_noise: NoiseModel,
+        prior: PriorModel,
+        obs_noise: NoiseModel | None = None,
         process_noise: NoiseModel | None = None,
         geometry: Geometry | None = None,
     ) -> None:
@@ -47,19 +65,18 @@ class StateSpaceModel(nn.Module):
                     f"{name} must be a module or a function; got {type(model).__name__}. "
                     "For a matrix, use models.Linear(matrix)."
                 )
-        if not isinstance(prior, Gaussian | Ensemble):
+        if not isinstance(prior, PriorModel):
             raise ValueError(
-                f"prior must be a Gaussian or an Ensemble; got {type(prior).__name__}."
+                "prior must be a Gaussian, an Ensemble, a Mixture or a torch.distributions "
+                f"object; got {type(prior).__name__}."
             )
-        noises = {"obs_noise": obs_noise}
-        if process_noise is not None:
-            noises["process_noise"] = process_noise
-        for name, noise in noises.items():
-            if not callable(noise) or isinstance(noise, Ensemble):
+        for name, noise in {"obs_noise": obs_noise, "process_noise": process_noise}.items():
+            usable = callable(noise) or isinstance(noise, Distribution | None)
+            if not usable or isinstance(noise, Ensemble | Mixture):
                 raise ValueError(
-                    f"{name} must be a Gaussian, or a function that returns one; got "
-                    f"{type(noise).__name__}. Say what it means: Gaussian(var=…), "
-                    "Gaussian(std=…) or Gaussian(cov=…)."
+                    f"{name} must be a Gaussian or a torch.distributions object, or a function "
+                    f"that returns one; got {type(noise).__name__}. Say what it means: "
+                    "Gaussian(var=…), Gaussian(std=…) or Gaussian(cov=…)."
                 )
         if not isinstance(geometry, Geometry | None):
             raise ValueError(
@@ -68,19 +85,33 @@ class StateSpaceModel(nn.Module):
             )
         self.dynamics, self.observation, self.prior = dynamics, observation, prior
         self.obs_noise, self.process_noise, self.geometry = obs_noise, process_noise, geometry
+        if self._driven() and process_noise is None:
+            raise ValueError("dynamics name `noise`, so process_noise must give its distribution.")
+        if _names_noise(observation):
+            raise ValueError(
+                "observation names `noise`, but y then has no density that is known. Let "
+                "observation return the distribution of y, such as Normal(0, (x / 2).exp())."
+            )
         # A system of plain numbers has no other tensor for `.to()` to move.
         self.register_buffer("_anchor", torch.empty(0, device="cpu"), persistent=False)
 
+    def _driven(self) -> bool:
+        return _names_noise(self.dynamics)
+
     def _state_dim(self) -> int | None:
         """The size of the state, if any part states it."""
-        parts = (self.prior, self.dynamics, self.observation, self.process_noise)
-        stated = [getattr(part, "dim", None) for part in parts]
-        stated.append(None if self.geometry is None else len(self.geometry.state))
-        return next((dim for dim in stated if isinstance(dim, int) and dim > 0), None)
+        noise = None if self._driven() else self.process_noise
+        for part in (self.prior, self.dynamics, self.observation, noise):
+            # A distribution's last axis of 1 may be that of a grid.
+            if (dim := stated_dim(part)) and (dim > 1 or not isinstance(part, Distribution)):
+                return dim
+        return None if self.geometry is None else len(self.geometry.state)
 
     def _unstated_dim(self, hint: int) -> int:
         """The size of a state that no part states: the hint, unless a part speaks for fewer."""
         if isinstance(self.prior, Gaussian) and current(self.prior.mean).ndim:
+            return 1
+        if isinstance(self.prior, Distribution) and families.shape_of(self.prior):
             return 1
         return min(hint, getattr(self.observation, "_least_dim", hint))
 
@@ -101,4 +132,13 @@ class StateSpaceModel(nn.Module):
         ]
         tensors = [x for part in parts for x in (*part.parameters(), *typed_buffers(part))]
         tensors += [*self.parameters(), *(x for part in parts for x in part.buffers())]
+        unmoved = self._anchor.is_cpu and self._anchor.dtype == torch.get_default_dtype()
+        if isinstance(self.prior, Distribution) and unmoved:  # `.to()` does not reach it
+            tensors = [*families.tensors_of(self.prior), *tensors]
         return next((x for x in tensors if x.is_floating_point()), self._anchor).new_empty(0)
+
+
+def _names_noise(model: Model) -> bool:
+    """As a second argument, and with no default: any other use of the name is the model's own."""
+    others = set(parameters_of(model) or ()) - {"noise", "t", "dt"}
+    return requires(model, "noise") and bool(others)

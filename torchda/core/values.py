@@ -102,9 +102,10 @@ def require_within(name: str, value: Any, interval: str) -> float:
 def require_components(name: str, value: Tensor, size: int) -> None:
     """A parameter's last axis is always components: one for all, or one each."""
     if value.ndim and value.shape[-1] not in (1, size):
+        each = f"(*batch, {size}) or " * (size != 1)
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but its last axis is components: expected "
-            f"(*batch, {size}) or (*batch, 1). A grid of G values has shape (G, 1)."
+            f"{each}(*batch, 1). A grid of G values has shape (G, 1)."
         )
 
 

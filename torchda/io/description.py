@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchda import learned, models
+from torchda import learned, models, resampling
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
+from torchda.analysis.proposals import OptimalProposal
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Euclidean, Sphere
+from torchda.core.mixture import Mixture
 from torchda.core.system import StateSpaceModel
 from torchda.inverse.enrml import EnRML
 from torchda.inverse.esmda import ES, ESMDA
@@ -29,15 +31,23 @@ from torchda.methods.ensemble.ienks import IEnKS
 from torchda.methods.ensemble.letkf import LETKF
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.methods.gaussian.kalman import KalmanFilter
+from torchda.methods.particle.etpf import ETPF
+from torchda.methods.particle.filter import ParticleFilter
+from torchda.methods.particle.flow import ParticleFlowFilter
+from torchda.methods.particle.mixture import GaussianMixtureFilter
+from torchda.methods.particle.smoothers import FixedLagParticleSmoother, ParticleSmoother
 
 # Files name these classes without their modules, so the source is free to move.
 OWN_CLASSES: dict[str, type] = {
     cls.__name__: cls
     for cls in (
         *(KalmanFilter, OptimalInterpolation, EnKF, ETKF, LETKF, EnKS, IEnKS),
+        *(ParticleFilter, ParticleSmoother, FixedLagParticleSmoother, OptimalProposal),
+        *(ETPF, GaussianMixtureFilter, ParticleFlowFilter),
+        *(getattr(resampling, name) for name in resampling.__all__ if "Resample" not in name),
         *(ES, ESMDA, EnRML, RML, CorrelationThreshold),
         *(GaspariCohn, GaussianTaper, StepTaper, Climatology, Hybrid),
-        *(StateSpaceModel, Gaussian, Ensemble, Euclidean, Sphere, nn.Identity),
+        *(StateSpaceModel, Gaussian, Ensemble, Mixture, Euclidean, Sphere, nn.Identity),
         *(getattr(models, name) for name in models.__all__),
         *(getattr(learned, name) for name in learned.__all__),
     )

@@ -50,6 +50,20 @@ def widest(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.double()
 
 
+def squared_distances(
+    a: Float[Tensor, "*batch M D"], b: Float[Tensor, "*batch N D"]
+) -> Float[Tensor, "*batch M N"]:
+    """|aᵢ − bⱼ|², with no tensor of M × N × D."""
+    if a.shape[-1] == 1:
+        return (a - b.mT).square()
+    # |a|² + |b|² − 2 a·b cancels, so it is taken about the centre and in the best precision.
+    centre = b.detach().mean(-2, keepdim=True)
+    p, q = widest(a - centre), widest(b - centre)
+    pp, qq = p.square().sum(-1, keepdim=True), q.square().sum(-1, keepdim=True)
+    left = torch.cat([-2 * p, pp, torch.ones_like(pp)], -1)
+    return (left @ torch.cat([q, torch.ones_like(qq), qq], -1).mT).to(a.dtype)
+
+
 def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Memory that is quick to fill. On a CPU, NumPy asks for huge pages and PyTorch does not."""
     if like.device.type != "cpu":

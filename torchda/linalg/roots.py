@@ -47,7 +47,7 @@ def semidefinite_root(cov: Float[Tensor, "*batch M M"]) -> Float[Tensor, "*batch
     if not failed.any():
         return lower.mT
     correlation, std = to_correlation(cov)
-    values, vectors = torch.linalg.eigh(correlation.detach())
+    values, vectors = torch.linalg.eigh(correlation.detach().nan_to_num())
     kept = values > torch.finfo(cov.dtype).eps * cov.shape[-1]
     roots = values.where(kept, 0).sqrt()
     # The change is zero in value. It carries the gradient of the symmetric root, whose divided

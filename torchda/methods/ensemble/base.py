@@ -88,6 +88,7 @@ class EnsembleMethod(Method):
 
     def predict(self, members: Tensor, cycle: Cycle, constants: Constants) -> Prediction:
         """Inflate the forecast, and observe it."""
+        cycle.pool_obs_noise(members)
         forecast, predicted = center(members), center(cycle.observe(members))
         reached = in_reach(cycle.present, constants.taper, constants.reached)
         innovation = cycle.y - predicted.mean
@@ -169,7 +170,10 @@ class EnsembleFilter(EnsembleMethod):
 
 
 def propagate(members: Float[Tensor, "*batch N X"], cycle: Cycle) -> tuple[Tensor, Tensor | None]:
-    """The members at the cycle's row, and the process noise that is in them."""
+    """The members at the cycle's row, and the additive process noise that is in them."""
+    if cycle.problem.transition.obstacle:
+        with cycle.guarded():
+            return cycle.living(cycle.transition(members).draw(cycle.generator).values), None
     members = cycle.advance(members)
     if (noise := cycle.process_noise) is None:
         return members, None

@@ -21,8 +21,8 @@ from torchda.core.cycle import Cycle
 from torchda.core.noise import Independent
 from torchda.core.problem import Problem
 from torchda.core.state import WindowBelief
-from torchda.core.timeline import Context
 from torchda.core.values import Value, require_count, require_flag, require_within
+from torchda.core.window import earlier_context
 from torchda.linalg.basic import stack_rows
 from torchda.methods.ensemble.base import Constants, in_reach, log_likelihood
 from torchda.methods.ensemble.smoother import EnsembleSmoother, square_root
@@ -78,11 +78,15 @@ class IEnKS(EnsembleSmoother):
                 "once. Leave out tolerance and damping."
             )
 
+    def prepare(self, problem: Problem) -> Constants:
+        problem.transition.require_additive(self)
+        return super().prepare(problem)
+
     def check(self, belief: WindowBelief, problem: Problem) -> None:
         super().check(belief, problem)
         inputs = problem.timeline.inputs
         then = belief.u.shape[-1], bool(belief.noise.shape[-1])
-        now = 0 if inputs is None else inputs.shape[-1], problem.process_noise is not None
+        now = 0 if inputs is None else inputs.shape[-1], problem.system.process_noise is not None
         if self.held(belief) > 1 and then != now:
             had, has = (f"{u} inputs and {'' if q else 'no '}process noise" for u, q in (then, now))
             raise ValueError(
@@ -96,6 +100,7 @@ class IEnKS(EnsembleSmoother):
         def predict(unknowns: Tensor) -> Centered:
             return center(cycle.observe(_run(belief, unknowns, cycle).ensemble))
 
+        cycle.pool_obs_noise(belief.ensemble)
         prior, predicted = center(_unknowns(belief)), center(cycle.observe(belief.ensemble))
         size = cycle.problem.state_dim
         taper = self.tapers(belief, prior.mean.shape[-1] // size, cycle, constants)
@@ -183,16 +188,10 @@ def _run(
     start, *noises = unknowns.split(cycle.problem.state_dim, -1)
     rows = [start]
     for row in range(belief.earlier.shape[-2]):
-        forecast = cycle.advance(rows[-1], _context(belief, row, cycle))
+        forecast = cycle.advance(rows[-1], earlier_context(belief, row, cycle.context))
         rows.append(forecast + noises[row] if noises else forecast)
     if noises:
         belief = belief._replace(noise=torch.stack(noises, -2))
     if len(rows) > 1:
         belief = belief._replace(earlier=torch.stack(rows[:-1], -2))
     return belief._replace(ensemble=rows[-1])
-
-
-def _context(belief: WindowBelief, row: int, cycle: Cycle) -> Context:
-    """What the dynamics were given in the forecast from an earlier row."""
-    t, dt = (x[..., row, :].reshape_as(cycle.context["t"]) for x in (belief.t, belief.dt))
-    return Context(t=t, dt=dt, u=belief.u[..., row, :] if belief.u.shape[-1] else None)

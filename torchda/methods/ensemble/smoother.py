@@ -14,15 +14,15 @@ from torchda.analysis.flow import carried_tapers, check_velocity, prepare_veloci
 from torchda.analysis.letkf import local_update
 from torchda.analysis.localization import Localization
 from torchda.core.cycle import Cycle
-from torchda.core.method import Estimate, Smoother
+from torchda.core.method import Estimate, WindowSmoother
 from torchda.core.noise import Noise
 from torchda.core.problem import Problem
-from torchda.core.values import Value, require_count, store
-from torchda.linalg.basic import stack_rows
+from torchda.core.values import Value, store
+from torchda.core.window import appended, checked_lag, entering_context, require_within_lag
 from torchda.methods.ensemble.base import Constants, EnsembleMethod, propagate, summarise
 
 
-class EnsembleSmoother(EnsembleMethod, Smoother):
+class EnsembleSmoother(EnsembleMethod, WindowSmoother):
     """Slide the window by one row, then let the newest observation update all of it."""
 
     velocity: Value | None
@@ -38,7 +38,7 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
         velocity: Value | None,
     ) -> None:
         super().__init__(members, inflation, rotate, localization, forecast_inflation)
-        self.lag = None if lag is None else require_count("lag", lag, 0, ", or None for all rows")
+        self.lag = checked_lag(lag)
         store(self, "velocity", velocity)
         check_velocity(self.velocity, localization)
 
@@ -61,11 +61,7 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
 
     def check(self, belief: Any, problem: Problem) -> None:
         super().check(belief, problem)
-        if self.lag is not None and self.held(belief) > self.lag + 1:
-            raise ValueError(
-                f"The state holds {self.held(belief) - 1} earlier rows, more than this method's "
-                f"lag of {self.lag}. Continue it with the lag that made it."
-            )
+        require_within_lag(belief, self.lag)
 
     def held(self, belief: Any) -> int:
         return int(belief.earlier.shape[-2]) + 1
@@ -77,7 +73,7 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
         return summarise(center(members), members, record)
 
     def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:
-        kept = self._append(before.earlier, before.ensemble)
+        kept = appended(before.earlier, before.ensemble, self.lag)
         return after._replace(earlier=kept.where(failed[..., None, None, None], after.earlier))
 
     def step(
@@ -97,28 +93,15 @@ class EnsembleSmoother(EnsembleMethod, Smoother):
     def _slide(self, belief: Any, cycle: Cycle) -> Any:
         members = belief.ensemble.expand(*cycle.problem.batch, -1, -1)
         forecast, noise = propagate(members, cycle)
-        context = cycle.context
-        entering = {
+        entering = entering_context(cycle.context) | {
             "earlier": members,
-            "dt": context["dt"],
-            "t": context["t"],
-            "u": members.new_empty(0) if context["u"] is None else context["u"],
             "noise": members[..., :0] if noise is None else noise,
         }
         window = {
-            name: self._append(getattr(belief, name), torch.atleast_1d(entering[name]))
+            name: appended(getattr(belief, name), entering[name], self.lag)
             for name in belief._fields[1:]
         }
         return belief._replace(ensemble=forecast, **window)
-
-    def _append(self, rows: Float[Tensor, "... W D"], row: Float[Tensor, "... D"]) -> Tensor:
-        row = row.unsqueeze(-2)
-        if self.lag is not None and rows.shape[-2] >= self.lag:
-            if not self.lag:
-                return row[..., :0, :]
-            rows = rows[..., 1:, :]
-        # A view of the caller's times or inputs would change when the caller reuses them.
-        return stack_rows(rows, row) if rows.shape[-2] else row.clone()
 
     def tapers(
         self, belief: Any, rows: int, cycle: Cycle, constants: Constants

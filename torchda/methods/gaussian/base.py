@@ -5,44 +5,24 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.kalman import kalman_update
+from torchda.analysis.linearity import is_affine, linear_part
+from torchda.core.channels import Channel
 from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate, Method
 from torchda.core.noise import Noise
-from torchda.core.problem import Operator, Problem
+from torchda.core.operator import Operator
+from torchda.core.problem import Problem
 from torchda.core.state import GaussianBelief
 from torchda.core.timeline import Context
-from torchda.linalg.basic import stack_rows
-
-# A power of two scales exactly, and a large one keeps a model's offset from rounding away the
-# digits of a small vector.
-MAGNIFY = 2.0**20
-
-
-def linear_part(affine: Callable[[Tensor], Tensor], rows: Float[Tensor, "*batch K X"]) -> Tensor:
-    """A v for each row v, given only x ↦ A x + b."""
-    images = affine(stack_rows(torch.zeros_like(rows[..., :1, :]), MAGNIFY * rows))
-    return (images[..., 1:, :] - images[..., :1, :]) / MAGNIFY
 
 
 def require_affine(
     method: Method, role: str, model: Callable[[Tensor], Tensor], prior: Noise
 ) -> None:
-    """Compare the model at a typical state with its linear part far out on both sides."""
-    with torch.no_grad():
-        size = prior.mean.abs() + prior.std
-        # Uneven factors keep a nonlinear term in a difference of components from cancelling.
-        uneven = 1.5 + torch.arange(size.shape[-1], dtype=size.dtype, device=size.device).cos() / 2
-        point = (size.masked_fill(size == 0, 1) * uneven).unsqueeze(-2)
-        origin, near = model(stack_rows(0 * point, point)).unbind(-2)
-        far = linear_part(model, stack_rows(point, -point))
-        rounding = torch.finfo(size.dtype).eps ** 0.5 * (origin.abs() + near.abs())
-        errors = torch.stack([near - origin - far[..., 0, :], near - origin + far[..., 1, :]])
-    # A model that fails even at a typical state is left to be reported as diverged.
-    if not ((errors.abs() <= rounding) | ~near.isfinite()).all():
+    if not is_affine(model, prior):
         raise ValueError(
             f"{type(method).__name__} needs linear models, but the system's {role} "
             "is not linear. Use an ensemble filter such as ETKF."
@@ -57,20 +37,22 @@ class GaussianMethod(Method):
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Any) -> GaussianBelief:
         """The belief at the cycle's row, before its observation."""
 
-    def require_linear(self, operator: Operator, context: Context, prior: Noise) -> None:
+    def require_linear(self, channel: Channel, context: Context, prior: Noise) -> None:
+        channel.require_additive(self)
+        operator = channel.operator
         require_affine(self, operator.call.role, lambda x: operator(x, context), prior)
 
     def recheck(self, operator: Operator, model: Callable[[Tensor], Tensor], cycle: Cycle) -> None:
         """A model that changes with time or inputs may be linear in one row and not in the next."""
         if operator.call.names:
-            require_affine(self, operator.call.role, model, cycle.problem.prior)
+            require_affine(self, operator.call.role, model, cycle.problem.prior.matched)
 
     def keep(self, root: Tensor) -> Tensor:
         """The root that the next cycle is given."""
         return root
 
     def start(self, problem: Problem, generator: torch.Generator) -> GaussianBelief:
-        return from_noise(problem.prior, problem)
+        return from_noise(problem.prior.matched, problem)
 
     def check(self, belief: GaussianBelief, problem: Problem) -> None:
         if belief.mean.shape[-1] != problem.state_dim:

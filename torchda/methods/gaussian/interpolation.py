@@ -27,10 +27,10 @@ class OptimalInterpolation(GaussianMethod):
         self.background = background
 
     def prepare(self, problem: Problem) -> Noise:
-        background = problem.prior
+        background = problem.prior.matched
         if self.background is not None:
             background = problem.factor("background", self.background, problem.state_dim)
-        self.require_linear(problem.observation, problem.timeline.context(0), background)
+        self.require_linear(problem.likelihood, problem.timeline.context(0), background)
         return background
 
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Noise) -> GaussianBelief:

@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
+from torchda.analysis.linearity import linear_part
 from torchda.core.cycle import Cycle
 from torchda.core.problem import Problem
 from torchda.core.state import GaussianBelief
 from torchda.linalg.basic import stack_rows
 from torchda.linalg.roots import compress
-from torchda.methods.gaussian.base import GaussianMethod, linear_part
+from torchda.methods.gaussian.base import GaussianMethod
 
 
 class KalmanFilter(GaussianMethod):
@@ -18,8 +19,9 @@ class KalmanFilter(GaussianMethod):
     """
 
     def prepare(self, problem: Problem) -> None:
-        self.require_linear(problem.dynamics, problem.timeline.first_forecast(), problem.prior)
-        self.require_linear(problem.observation, problem.timeline.context(0), problem.prior)
+        prior = problem.prior.matched
+        self.require_linear(problem.transition, problem.timeline.first_forecast(), prior)
+        self.require_linear(problem.likelihood, problem.timeline.context(0), prior)
 
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: None) -> GaussianBelief:
         if cycle.first:

@@ -1,0 +1,35 @@
+"""Models that are linear up to an offset, and known only as functions."""
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.core.noise import Noise
+from torchda.linalg.basic import stack_rows
+
+# A power of two scales exactly, and a large one keeps a model's offset from rounding away the
+# digits of a small vector.
+MAGNIFY = 2.0**20
+
+
+def linear_part(affine: Callable[[Tensor], Tensor], rows: Float[Tensor, "*batch K X"]) -> Tensor:
+    """A v for each row v, given only x ↦ A x + b."""
+    images = affine(stack_rows(torch.zeros_like(rows[..., :1, :]), MAGNIFY * rows))
+    return (images[..., 1:, :] - images[..., :1, :]) / MAGNIFY
+
+
+def is_affine(model: Callable[[Tensor], Tensor], prior: Noise) -> bool:
+    """Compare the model at a typical state with its linear part far out on both sides."""
+    with torch.no_grad():
+        size = prior.mean.abs() + prior.std
+        # Uneven factors keep a nonlinear term in a difference of components from cancelling.
+        uneven = 1.5 + torch.arange(size.shape[-1], dtype=size.dtype, device=size.device).cos() / 2
+        point = (size.masked_fill(size == 0, 1) * uneven).unsqueeze(-2)
+        origin, near = model(stack_rows(0 * point, point)).unbind(-2)
+        far = linear_part(model, stack_rows(point, -point))
+        rounding = torch.finfo(size.dtype).eps ** 0.5 * (origin.abs() + near.abs())
+        errors = torch.stack([near - origin - far[..., 0, :], near - origin + far[..., 1, :]])
+    # A model that fails even at a typical state is left to be reported as diverged.
+    return bool(((errors.abs() <= rounding) | ~near.isfinite()).all())

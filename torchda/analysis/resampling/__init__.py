@@ -1,0 +1,1 @@
+"""Resamplers: from weighted particles to evenly weighted ones."""

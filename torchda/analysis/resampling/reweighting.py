@@ -1,0 +1,151 @@
+"""Differentiable resamplers that select particles, and put the gradient into their weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchda.analysis.particles import Kernel, even, scott_factor, take
+from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.selection import Selection, Systematic
+from torchda.core.laws import Law, gradient_only
+from torchda.core.problem import Problem
+from torchda.core.values import Value, cast, current, require, require_positive, store
+from torchda.linalg.basic import squared_distances
+
+
+class Reweighting(Resampler):
+    def __init__(self, base: Selection | None = None) -> None:
+        super().__init__()
+        if not isinstance(base, Selection | None):
+            raise ValueError(
+                "base must be Systematic(), Stratified(), Residual() or Multinomial(); "
+                f"got {type(base).__name__}."
+            )
+        self.base = base or Systematic()
+
+
+class Soft(Reweighting):
+    """Draw from q = α w + (1 − α) / N, and weigh by w / q (Karkus, Hsu & Lee, 2018).
+
+    The gradient is biased: as the base's at α = 1, and less so as α falls and the weights
+    become uneven.
+
+    Args:
+        alpha: In (0, 1].
+        base: The scheme that draws. By default, `Systematic()`.
+    """
+
+    alpha: Value
+
+    def __init__(self, alpha: Value = 0.5, base: Selection | None = None) -> None:
+        super().__init__(base)
+        store(self, "alpha", alpha)
+        self._check()
+
+    def _check(self) -> Tensor:
+        alpha = current(self.alpha)
+        require("alpha", (alpha > 0) & (alpha <= 1), alpha, "in (0, 1]")
+        return alpha
+
+    def _prepare(self, problem: Problem) -> None:
+        problem.parameter("alpha", self._check(), 1)
+
+    def forward(
+        self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> Resampled:
+        alpha, size = cast(self.alpha, log_weights), log_weights.shape[-1]
+        chances = alpha * log_weights.exp() + (1 - alpha) / size
+        ancestors = self.base.ancestors(chances, generator)
+        # Their sum is 1 only on average. To divide by it would bias the likelihood.
+        ratios = log_weights.gather(-1, ancestors) - chances.gather(-1, ancestors).log()
+        return Resampled(take(particles, ancestors), ratios - math.log(size), ancestors)
+
+
+class StopGradient(Reweighting):
+    """The base's values, with the weight w / stop(w) on each copy (Ścibior & Wood, 2021).
+
+    The gradient of the log-likelihood is then a consistent estimate of the score, at almost no
+    cost. Its variance grows faster than the length of the series.
+
+    Args:
+        base: The scheme that draws. By default, `Systematic()`.
+    """
+
+    def forward(
+        self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> Resampled:
+        copies, _, ancestors = self.base(particles, log_weights, generator)
+        return Resampled(copies, carrying(log_weights.gather(-1, ancestors)), ancestors)
+
+
+class MarginalStopGradient(StopGradient):
+    """`StopGradient`, with each weight's gradient averaged over all possible ancestors.
+
+    Particle j takes Σᵢ rᵢⱼ ∇ log wᵢ, with rᵢⱼ ∝ wᵢ p(xⱼ | xᵢ) (Poyiadjis, Doucet & Singh, 2011).
+    That lowers the variance on long series. It needs the transition's density, and a gradient
+    costs N² in each cycle.
+
+    Args:
+        base: The scheme that draws. By default, `Systematic()`.
+    """
+
+    def _prepare(self, problem: Problem) -> None:
+        problem.transition.require_density("MarginalStopGradient")
+
+    def _inherit(self, log_weights: Tensor, transition: Law, moved: Tensor) -> Tensor:
+        if not log_weights.requires_grad:
+            return log_weights
+        with torch.no_grad():
+            backward = transition.backward_kernel(log_weights, moved)
+        averaged = gradient_only(log_weights).unsqueeze(-2) @ backward.mT
+        return log_weights.detach() + averaged.squeeze(-2)
+
+
+class KernelMixture(Reweighting):
+    """Draw from a kernel density m, and weigh by m / stop(m) (Younis & Sudderth, 2023).
+
+    No two particles are alike afterwards, so it suits models without process noise. The kernels
+    widen the filter, which biases the likelihood. A gradient costs N² in each cycle.
+
+    Args:
+        bandwidth: A kernel has (bandwidth × N^(−1/(X+4)))² times the weighted covariance.
+        base: The scheme that draws the kernels. By default, `Systematic()`.
+    """
+
+    bandwidth: Value
+
+    def __init__(self, bandwidth: Value = 0.5, base: Selection | None = None) -> None:
+        super().__init__(base)
+        store(self, "bandwidth", bandwidth)
+        require_positive("bandwidth", self.bandwidth)
+
+    def _prepare(self, problem: Problem) -> None:
+        require_positive("bandwidth", self.bandwidth)
+        problem.parameter("bandwidth", current(self.bandwidth))
+
+    def forward(
+        self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
+    ) -> Resampled:
+        width = torch.atleast_1d(cast(self.bandwidth, particles)) * scott_factor(particles)
+        kernel = Kernel.of(particles, log_weights).times(width)
+        centres, flat, ancestors = self.base(particles, log_weights, generator)
+        drawn = (centres + kernel.perturbations(log_weights.shape, generator)).detach()
+        if not kernel.std.requires_grad:
+            return Resampled(drawn, flat, ancestors)
+        origin = centres[..., :1, :].detach()
+        squares = squared_distances(
+            kernel.whiten(drawn - origin), kernel.whiten(particles - origin)
+        )
+        # The kernels' normalising constant is the same for all, so `carrying` would remove it.
+        log_density = torch.add(log_weights.unsqueeze(-2), squares, alpha=-0.5).logsumexp(-1)
+        return Resampled(drawn, carrying(log_density), ancestors)
+
+
+def carrying(log_chances: Tensor) -> Tensor:
+    """Even weights, with the gradient of each particle's chance of being drawn.
+
+    That gradient's mean over the draws is noise whose expectation is zero, so it is taken out.
+    """
+    score = gradient_only(log_chances)
+    return even(score) + (score - score.mean(-1, keepdim=True))

@@ -1,0 +1,69 @@
+"""Resampling without chance: each new particle is an average of old ones."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis.ensemble import Centered, center
+from torchda.analysis.particles import even, runner_up_weights, standardised, weighted
+from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.core.problem import Problem
+from torchda.core.values import Value, cast, current, require_count, require_positive, store
+from torchda.linalg.sinkhorn import transport
+
+
+def transported(
+    particles: Float[Tensor, "*batch N X"],
+    log_weights: Float[Tensor, "*batch N"],
+    epsilon: Float[Tensor, "*#batch 1"],
+    iterations: int,
+) -> Centered:
+    """The evenly weighted ensemble T x, with T the optimal plan from the weights to even ones.
+
+    The cost is the mean squared distance over the variables. Each side is in units of its own
+    spread, so ε means the same however far an observation narrows the cloud. The mean is the
+    weighted one exactly, even if the iteration has not converged.
+    """
+    targets = standardised(particles, even(log_weights).exp())
+    # Further out there is next to no weight, and the cost would only lose its digits.
+    sources = standardised(particles, runner_up_weights(log_weights)).clamp(-8, 8)
+    # A target's own square is constant along its row, which leaves the plan alone.
+    cost = (
+        sources.square().mean(-1).unsqueeze(-2) - (2 / particles.shape[-1] * targets) @ sources.mT
+    )
+    mean, anomalies = weighted(particles, log_weights.exp())
+    plan = transport(cost, log_weights, epsilon, iterations)
+    return Centered(mean, center(plan @ anomalies).anomalies)
+
+
+class OptimalTransport(Resampler):
+    """Entropy-regularised optimal transport (Corenflos, Thornton, Deligiannidis & Doucet, 2021).
+
+    With `threshold=1`, a run is a smooth function of every parameter. Averaging narrows the
+    filter, which biases the likelihood. It costs N² for each iteration, and N³ for a gradient.
+
+    Args:
+        epsilon: The regularisation. Each resampling loses up to about ε X / 2 of the variance.
+        iterations: Sinkhorn's. A smaller ε needs more. Their number does not affect the memory.
+    """
+
+    epsilon: Value
+
+    def __init__(self, epsilon: Value = 0.1, iterations: int = 30) -> None:
+        super().__init__()
+        store(self, "epsilon", epsilon)
+        require_positive("epsilon", self.epsilon)
+        self.iterations = require_count("iterations", iterations, 1)
+
+    def _prepare(self, problem: Problem) -> None:
+        require_positive("epsilon", self.epsilon)
+        problem.parameter("epsilon", current(self.epsilon), 1)
+
+    def forward(
+        self, particles: Tensor, log_weights: Tensor, generator: torch.Generator | None = None
+    ) -> Resampled:
+        return Resampled(self._ensemble(particles, log_weights).members, even(log_weights), None)
+
+    def _ensemble(self, particles: Tensor, log_weights: Tensor) -> Centered:
+        epsilon = torch.atleast_1d(cast(self.epsilon, particles))
+        return transported(particles, log_weights, epsilon, self.iterations)

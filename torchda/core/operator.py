@@ -1,0 +1,144 @@
+"""A user's function of the state, applied to whole ensembles."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchda.core import families
+from torchda.core.calling import Call
+from torchda.core.distributions import Gaussian, unchecked
+from torchda.core.noise import Noise
+from torchda.core.timeline import Context
+
+
+def members_first(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "N *batch D"]:
+    """Then a parameter (*batch, D) broadcasts inside any model. A model may write into the copy."""
+    return rows.movedim(-2, 0).clone(memory_format=torch.contiguous_format)
+
+
+def factored(role: str, answer: Any, dim: int, like: Tensor) -> Noise | Distribution:
+    """A distribution as the user states it, made ready for `dim` components."""
+    if isinstance(answer, Gaussian):
+        return answer.factored(role, dim, like)
+    if isinstance(answer, Distribution):
+        return families.adopt(role, answer, dim, like)
+    raise ValueError(
+        f"{role} must return a Gaussian or a torch.distributions object; "
+        f"got {type(answer).__name__}."
+    )
+
+
+def batch_of(distribution: Noise | Distribution) -> tuple[int, ...]:
+    if isinstance(distribution, Distribution):
+        return families.shape_of(distribution)[:-1]
+    return tuple(torch.broadcast_shapes(distribution.mean.shape[:-1], distribution.batch))
+
+
+def require_shape(role: str, distribution: Noise | Distribution, shape: tuple[int, ...]) -> None:
+    """Raise unless a distribution broadcasts to `shape`, which is (N, *batch, D)."""
+    found = batch_of(distribution)
+    sizes = zip(reversed(found), reversed(shape[:-1]), strict=False)
+    if len(found) >= len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"{role} returned a distribution of shape {(*found, shape[-1])}; expected {shape}, "
+            "or a shape that broadcasts to it."
+        )
+
+
+class Operator:
+    """The dynamics, the observation operator, or a noise that depends on the state.
+
+    Attributes:
+        random: It returns a distribution, and not a tensor.
+        batch, size: The batch axes of its parameters, and the components of its answer.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        point: Tensor,
+        context: Context,
+        batch: tuple[int, ...],
+        size: int | None = None,
+        **named: Tensor,
+    ) -> None:
+        """Try it on one point. If `size` is given, it must return a distribution of that size."""
+        self.call, self.random = call, True
+        point = point.expand(*batch, -1).clone(memory_format=torch.contiguous_format)
+        try:
+            with torch.no_grad():
+                answer = self._apply(point, context, named)
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                f"{call.role} failed on a state of shape {tuple(point.shape)} and {point.dtype}: "
+                f"{error}. It must take (…, {point.shape[-1]}), the size of the prior's mean, in "
+                "the dtype of the data."
+            ) from error
+        self.size = size or self._size_of(answer, point)
+        if isinstance(answer, Tensor) and size is None:
+            self.batch, self.random = tuple(answer.shape[:-1]), False
+        else:
+            with unchecked():
+                self.trial = factored(call.role, answer, self.size, point)
+            self.batch = batch_of(self.trial)
+
+    def _size_of(self, answer: Any, point: Tensor) -> int:
+        if isinstance(answer, Gaussian):
+            return answer.dim or 1
+        if not isinstance(answer, Tensor | Distribution):
+            raise ValueError(
+                f"{self.call.role} must return a tensor, or a distribution; "
+                f"got {type(answer).__name__}."
+            )
+        shape = tuple(answer.shape) if isinstance(answer, Tensor) else families.shape_of(answer)
+        if len(shape) < point.ndim:
+            raise ValueError(
+                f"{self.call.role} turned shape {tuple(point.shape)} into {shape}; "
+                "expected (…, components). Keep the last axis, as x[..., :1] does."
+            )
+        return shape[-1]
+
+    def __call__(
+        self, rows: Float[Tensor, "*batch N X"], context: Context, **named: Tensor
+    ) -> Float[Tensor, "*batch N D"]:
+        answer, shape = self._ask(rows, context, named)
+        if answer.shape != (*shape[:-1], self.size):
+            raise ValueError(
+                f"{self.call.role} turned shape {tuple(shape)} into {tuple(answer.shape)}; "
+                f"expected {(*shape[:-1], self.size)}. It must act on the last axis alone."
+            )
+        return answer.movedim(0, -2).to(rows.dtype).contiguous()
+
+    def distribution(
+        self, rows: Float[Tensor, "*batch N X"], context: Context
+    ) -> Noise | Distribution:
+        """The answer of a `random` one, with the members first."""
+        with unchecked():
+            answer, shape = self._ask(rows, context, {})
+            answer = factored(self.call.role, answer, self.size, rows)
+        require_shape(self.call.role, answer, (*shape[:-1], self.size))
+        return answer
+
+    def _ask(self, rows: Tensor, context: Context, named: dict[str, Tensor]) -> tuple[Any, Any]:
+        if self.batch and rows.shape[:-2] != self.batch:
+            rows = rows.expand(*torch.broadcast_shapes(rows.shape[:-2], self.batch), -1, -1)
+        x = members_first(rows)
+        try:
+            return self._apply(x, context, {k: members_first(v) for k, v in named.items()}), x.shape
+        except IndexError as error:
+            raise ValueError(
+                f"{self.call.role} failed on shape {tuple(x.shape)}: {error}. The components are "
+                "on the last axis, so write x[..., i] and not x[i]."
+            ) from error
+
+    def _apply(self, x: Tensor, context: Context, named: dict[str, Tensor]) -> Any:
+        u = context["u"]
+        if u is not None and "u" in self.call.names:
+            u = u.expand(*x.shape[:-1], -1).clone()
+        if not self.random:
+            return self.call(x, t=context["t"], dt=context["dt"], u=u, **named)
+        with unchecked():
+            return self.call(x, t=context["t"], dt=context["dt"], u=u, **named)

@@ -1,0 +1,1 @@
+"""Particle filters and smoothers, and the bridges to the ensemble Kalman filter."""

@@ -1,0 +1,182 @@
+"""The particle filter."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchda.analysis import particles as weighting
+from torchda.analysis.proposals import Bootstrap, mover
+from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.selection import Systematic
+from torchda.core.cycle import Cycle
+from torchda.core.laws import Draw
+from torchda.core.method import Estimate, Method
+from torchda.core.problem import Problem
+from torchda.core.state import ParticleBelief
+from torchda.core.values import Value, current, require, require_count, require_non_negative, store
+
+
+class Constants(NamedTuple):
+    move: Bootstrap
+    least_size: Float[Tensor, "*batch 1"] | None  # None if nothing is ever resampled
+    jitter: Float[Tensor, "*batch X"] | None
+
+
+class ParticleFilter(Method):
+    """Resample, move, weigh (Gordon, Salmond & Smith, 1993).
+
+    The exponential of its log-likelihood is unbiased, unless jitter, kernels or transport move
+    the particles.
+
+    Args:
+        particles: Their number, N.
+        resampler: One of `torchda.resampling`. By default, `Systematic()`.
+        threshold: An experiment resamples when its effective size is below threshold × N. With
+            0 it never does.
+        proposal: Moves the particles in place of the model: `OptimalProposal()`, or a module or
+            function that returns a distribution. That may name the previous particles `x`, the
+            transition's mean `forecast` and its `std`, `y`, `present`, the forecast's
+            `innovation`, `t`, `dt` and `u`.
+        jitter: Particles that resampling duplicates get Gaussian noise, with
+            (jitter × N^(−1/(X+4)))² times the weighted covariance.
+    """
+
+    belief_type: Any = ParticleBelief
+    recordable = ("log_likelihood", "effective_size", "weights", "ensemble", "cov")
+    advice = "Try a shorter model step, and check the parameters of the distributions."
+    threshold: Value
+    jitter: Value
+
+    def __init__(
+        self,
+        particles: int,
+        resampler: Resampler | None = None,
+        threshold: Value = 0.5,
+        *,
+        proposal: Callable[..., Any] | None = None,
+        jitter: Value = 0.0,
+    ) -> None:
+        super().__init__()
+        self.particles = require_count("particles", particles, 2)
+        if not isinstance(resampler, Resampler | None):
+            raise ValueError(
+                f"resampler must be an object such as resampling.Systematic(); got {resampler!r}."
+            )
+        if isinstance(proposal, type) or not (proposal is None or callable(proposal)):
+            raise ValueError(
+                "proposal must be OptimalProposal(), or a module or function that returns a "
+                f"distribution; got {proposal!r}."
+            )
+        self.resampler, self.proposal = resampler or Systematic(), proposal
+        store(self, "threshold", threshold)
+        store(self, "jitter", jitter)
+        self._settings()
+
+    def _settings(self) -> tuple[Tensor, Tensor]:
+        threshold, jitter = current(self.threshold), current(self.jitter)
+        require("threshold", (threshold >= 0) & (threshold <= 1), threshold, "a share in [0, 1]")
+        require_non_negative("jitter", jitter)
+        return threshold, jitter
+
+    def prepare(self, problem: Problem) -> Constants:
+        problem.likelihood.require_density(type(self).__name__)
+        self.resampler._prepare(problem)
+        threshold, jitter = self._settings()
+        # The margin keeps rounding from resampling even weights at a threshold of 1.
+        least = problem.parameter("threshold", threshold, 1) * (self.particles * (1 - 1e-5))
+        width = problem.parameter("jitter", jitter)
+        return Constants(
+            mover(self.proposal, problem),
+            least if threshold.any() else None,
+            width if jitter.requires_grad or jitter.any() else None,
+        )
+
+    def start(self, problem: Problem, generator: torch.Generator) -> Any:
+        particles, score = problem.prior.draw((*problem.batch, self.particles), generator)
+        return ParticleBelief(particles, weighting.even(particles[..., 0]) + score)
+
+    def check(self, belief: Any, problem: Problem) -> None:
+        if belief.ensemble.shape[-2:] != (self.particles, problem.state_dim):
+            raise ValueError(
+                f"The state's particles have shape {tuple(belief.ensemble.shape)}; expected "
+                f"(*batch, {self.particles}, {problem.state_dim}) for this method."
+            )
+
+    def step(
+        self, belief: Any, cycle: Cycle, constants: Constants, record: Collection[str]
+    ) -> tuple[Any, Estimate]:
+        batch = cycle.problem.batch
+        particles = cycle.stand_in(belief.ensemble.expand(*batch, -1, -1))
+        log_weights = cycle.living(belief.log_weights.expand(*batch, -1), -math.log(self.particles))
+        move = Bootstrap() if cycle.blank else constants.move
+        with cycle.guarded():
+            if cycle.first:
+                moved = move.first(particles, cycle)
+            else:
+                parents = self._resample(particles, log_weights, cycle, constants)
+                belief = self._remember(belief, parents, cycle)
+                transition = cycle.transition(parents.particles)
+                moved = move(parents.particles, transition, cycle)
+                log_weights = self.resampler._inherit(parents.log_weights, transition, moved.values)
+            particles, log_weights = cycle.stand_in(moved.values), _weigh(log_weights, moved, cycle)
+        log_weights, log_likelihood = weighting.normalise(log_weights)
+        estimate = summarise(particles, log_weights, record)._replace(log_likelihood=log_likelihood)
+        return belief._replace(ensemble=particles, log_weights=log_weights), estimate
+
+    def _remember(self, belief: Any, parents: Resampled, cycle: Cycle) -> Any:
+        """What a smoother keeps of the row that is being left."""
+        return belief
+
+    def _resample(
+        self, particles: Tensor, log_weights: Tensor, cycle: Cycle, constants: Constants
+    ) -> Resampled:
+        """All experiments are resampled, so that no value is read. Some keep the result."""
+        themselves = torch.arange(self.particles, device=particles.device)
+        if constants.least_size is None:
+            return Resampled(particles, log_weights, themselves.expand_as(log_weights))
+        due = weighting.effective_size(log_weights.detach().exp())[..., None] < constants.least_size
+        new, weights, ancestors = self.resampler(particles, log_weights, cycle.generator)
+        if constants.jitter is not None:
+            width = constants.jitter * weighting.scott_factor(particles)
+            kernel = weighting.Kernel.of(particles, log_weights).times(width)
+            noise = kernel.perturbations(log_weights.shape, cycle.generator)
+            if ancestors is not None:
+                noise = noise * weighting.are_duplicates(ancestors).unsqueeze(-1)
+            new = new + noise
+        return Resampled(
+            new.where(due.unsqueeze(-1), particles),
+            weights.where(due, log_weights),
+            None if ancestors is None else ancestors.where(due, themselves),
+        )
+
+    def collapse(self) -> tuple[int, str]:
+        cures = ["more particles"]
+        if self.proposal is None:
+            cures.append("proposal=OptimalProposal()")
+        cures += ["jitter" if current(self.threshold).any() else "a threshold above 0"]
+        return self.particles, f"Try {', '.join(cures)} or an ensemble Kalman filter."
+
+
+def _weigh(log_weights: Tensor, moved: Draw, cycle: Cycle) -> Float[Tensor, "*batch N"]:
+    if isinstance(moved.score, Tensor):
+        log_weights = log_weights + moved.score
+    if not cycle.blank:
+        log_weights = log_weights + cycle.log_likelihoods(moved.values)
+    return cycle.living(log_weights)
+
+
+def summarise(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
+    weights = log_weights.exp()
+    mean, anomalies = weighting.weighted(particles, weights)
+    return Estimate(
+        mean.squeeze(-2),
+        weighting.weighted_var(anomalies, weights),
+        ensemble=particles if "ensemble" in record else None,
+        cov=weighting.weighted_cov(anomalies, weights) if "cov" in record else None,
+        weights=weights if "weights" in record or "ensemble" in record else None,
+        effective_size=weighting.effective_size(weights),
+    )

@@ -1,0 +1,191 @@
+"""Particle smoothers. Their filtering estimates and likelihood are the `ParticleFilter`'s."""
+
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchda.analysis.particles import even, take
+from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.selection import one_per_stratum
+from torchda.core import window
+from torchda.core.cycle import Cycle
+from torchda.core.laws import Law
+from torchda.core.method import BackwardSmoother, Estimate, WindowSmoother
+from torchda.core.problem import Problem
+from torchda.core.random import inverse_cdf, uniform
+from torchda.core.state import PathBelief, TraceBelief
+from torchda.core.values import Value
+from torchda.methods.particle.filter import Constants, ParticleFilter, summarise
+
+PAIRS_AT_ONCE = 2**21
+
+
+class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
+    """Each particle carries its last ancestors, which take its weight (Kitagawa, 1996).
+
+    It needs no transition density, and costs little more than the filter. Far back, all particles
+    share one ancestor, so keep the lag to a few resamplings.
+
+    Args:
+        lag: The number of later rows that a row's estimate takes in. None is all.
+        particles, resampler, threshold, proposal, jitter: As for `ParticleFilter`.
+    """
+
+    belief_type = PathBelief
+
+    def __init__(
+        self,
+        particles: int,
+        lag: int | None,
+        resampler: Resampler | None = None,
+        threshold: Value = 0.5,
+        *,
+        proposal: Callable[..., Any] | None = None,
+        jitter: Value = 0.0,
+    ) -> None:
+        super().__init__(particles, resampler, threshold, proposal=proposal, jitter=jitter)
+        self.lag = window.checked_lag(lag)
+
+    def start(self, problem: Problem, generator: torch.Generator) -> PathBelief:
+        particles, log_weights = super().start(problem, generator)
+        return PathBelief(particles, log_weights, particles.unsqueeze(-2)[..., :0, :])
+
+    def check(self, belief: PathBelief, problem: Problem) -> None:
+        super().check(belief, problem)
+        window.require_within_lag(belief, self.lag)
+
+    def _remember(self, belief: PathBelief, parents: Resampled, cycle: Cycle) -> PathBelief:
+        if parents.ancestors is None:
+            raise ValueError(
+                f"{type(self).__name__} follows each particle's ancestors, and after "
+                f"{type(self.resampler).__name__} it has none. Use ParticleSmoother, or another "
+                "resampler."
+            )
+        paths = window.appended(belief.earlier, belief.ensemble, self.lag)
+        paths = paths.expand(*cycle.problem.batch, -1, -1, -1)
+        return belief._replace(earlier=take(paths.flatten(-2), parents.ancestors).view_as(paths))
+
+    def held(self, belief: PathBelief) -> int:
+        return belief.earlier.shape[-2] + 1
+
+    def review(self, belief: PathBelief, row: int, record: Collection[str]) -> Estimate:
+        particles, log_weights = _row(belief, row), belief.log_weights
+        # Rows from a failure on are masked later. Their NaN must not meet the weights' gradient.
+        particles = particles.masked_fill(particles.isnan(), 0)
+        return _smoothed(particles, log_weights.masked_fill(log_weights.isnan(), 0), record)
+
+    def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> PathBelief:
+        kept = window.appended(before.earlier, before.ensemble, self.lag)
+        return after._replace(
+            earlier=kept.where(failed[..., None, None, None], after.earlier),
+            log_weights=before.log_weights.where(failed[..., None], after.log_weights),
+        )
+
+
+class Trajectories(NamedTuple):
+    """Where the backward trajectories are at one row, unless their experiment had failed by it."""
+
+    states: Float[Tensor, "*batch N X"]
+    failed: Bool[Tensor, "*batch 1"]
+
+
+class ParticleSmoother(ParticleFilter, BackwardSmoother):
+    """Backward simulation over the whole interval (Godsill, Doucet & West, 2004).
+
+    N trajectories start at the last row's particles. Each steps back to particle i with a
+    probability ∝ wᵢ p(its state | xᵢ), so the early rows keep their variety. That needs the
+    transition's density, and costs N² for each row. A recorded `ensemble` holds these
+    trajectories. Their gradient treats the backward choices as fixed.
+
+    The arguments are `ParticleFilter`'s.
+    """
+
+    belief_type = TraceBelief
+
+    def prepare(self, problem: Problem) -> Constants:
+        problem.transition.require_density(type(self).__name__)
+        return super().prepare(problem)
+
+    def start(self, problem: Problem, generator: torch.Generator) -> TraceBelief:
+        particles, log_weights = super().start(problem, generator)
+        earlier = particles.unsqueeze(-2)[..., :0, :], log_weights.unsqueeze(-2)[..., :0, :]
+        return TraceBelief(particles, log_weights, *earlier, *[particles.new_empty(0, 0)] * 3)
+
+    def check(self, belief: TraceBelief, problem: Problem) -> None:
+        super().check(belief, problem)
+        inputs = problem.timeline.inputs
+        then, now = belief.u.shape[-1], 0 if inputs is None else inputs.shape[-1]
+        if self.held(belief) > 1 and then != now:
+            raise ValueError(
+                f"The state's rows had {then} inputs, but this run has {now}. ParticleSmoother "
+                "repeats their forecasts, so the two must match."
+            )
+
+    def _remember(self, belief: TraceBelief, parents: Resampled, cycle: Cycle) -> TraceBelief:
+        entering = window.entering_context(cycle.context)
+        entering |= {"earlier": belief.ensemble, "earlier_log_weights": belief.log_weights}
+        return belief._replace(
+            **{name: window.appended(getattr(belief, name), x) for name, x in entering.items()}
+        )
+
+    def held(self, belief: TraceBelief) -> int:
+        return belief.earlier.shape[-2] + 1
+
+    def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> TraceBelief:
+        return after._replace(
+            earlier=window.appended(before.earlier, before.ensemble),
+            earlier_log_weights=window.appended(before.earlier_log_weights, before.log_weights),
+        )
+
+    def retrace(
+        self,
+        belief: TraceBelief,
+        row: int,
+        later: Trajectories | None,
+        problem: Problem,
+        generator: torch.Generator,
+        record: Collection[str],
+    ) -> tuple[Trajectories, Estimate]:
+        log_weights = (
+            belief.log_weights if later is None else belief.earlier_log_weights[..., row, :]
+        )
+        log_weights = log_weights.detach().expand(*problem.batch, -1)
+        failed = log_weights[..., :1].isnan()
+        particles = _row(belief, row).masked_fill(failed.unsqueeze(-1), 0)
+        points = uniform(log_weights.shape, generator, log_weights)
+        # An experiment's trajectories start at the last row that it survived.
+        chosen = one_per_stratum(log_weights.exp(), points)
+        if later is not None:
+            with torch.no_grad():
+                context = window.earlier_context(belief, row, problem.timeline.context(0))
+                transition = problem.transition.law(particles, context)
+                parents = draw_parents(transition, log_weights, later.states, points)
+            chosen = chosen.where(later.failed, parents)
+        states = take(particles, chosen)
+        return Trajectories(states, failed), _smoothed(states, even(log_weights), record)
+
+
+def draw_parents(
+    transition: Law,
+    log_weights: Float[Tensor, "*batch N"],
+    states: Float[Tensor, "*batch M X"],
+    points: Float[Tensor, "*batch M"],
+) -> Int[Tensor, "*batch M"]:
+    """For each state, the particle at its point's quantile of the backward kernel."""
+    block = max(1, PAIRS_AT_ONCE // log_weights.numel())
+    parents = [
+        inverse_cdf(transition.backward_kernel(log_weights, some), at.unsqueeze(-1).contiguous())
+        for some, at in zip(states.split(block, -2), points.split(block, -1), strict=True)
+    ]
+    return torch.cat(parents, -2).squeeze(-1)
+
+
+def _row(belief: PathBelief | TraceBelief, row: int) -> Float[Tensor, "*batch N X"]:
+    return belief.ensemble if row == belief.earlier.shape[-2] else belief.earlier[..., row, :]
+
+
+def _smoothed(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
+    return summarise(particles, log_weights, record)._replace(effective_size=None)
