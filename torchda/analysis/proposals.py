@@ -38,7 +38,7 @@ class Guided(Bootstrap):
 
     def __init__(self, proposal: Callable[..., Any], problem: Problem) -> None:
         problem.transition.require_density("A proposal")
-        names = parameters_of(proposal) or {"previous": None}
+        names = parameters_of(proposal) or ["previous"]
         # A first parameter of any other name takes the previous particles too.
         self._positional = next(iter(names)) not in OFFERED + CONTEXT
         self._call = problem.call("proposal", proposal, self._positional, *OFFERED)
@@ -141,7 +141,7 @@ def conditioned(
     s: Float[Tensor, "*batch K Y"],
     innovations: Float[Tensor, "*batch N Y"],
     white: Float[Tensor, "*batch N K"],
-) -> Draw:
+) -> tuple[Float[Tensor, "*batch N K"], Float[Tensor, "*batch N"]]:
     """Turn standard normal draws into draws of ε ~ N(0, I) given d = ε S + N(0, I).
 
     That is q = N(d Sᵀ C⁻¹, C⁻¹) with C = I + S Sᵀ. The score is log N(ε; 0, I) − log q(ε).
@@ -151,7 +151,7 @@ def conditioned(
     pull = torch.linalg.solve_triangular(lower.mT, innovations @ s.mT, upper=True, left=False)
     noise = torch.linalg.solve_triangular(lower, pull + z, upper=False, left=False)
     score = (z * z - noise * noise).sum(-1) / 2 - diagonal(lower).log().sum(-1, keepdim=True)
-    return Draw(noise.to(white), score.to(white))
+    return noise.to(white), score.to(white)
 
 
 def mover(proposal: Callable[..., Any] | None, problem: Problem) -> Bootstrap:

@@ -37,7 +37,7 @@ def adopt(role: str, distribution: Distribution, dim: int, like: Tensor) -> Nois
         )
     own = _converted(distribution, like)
     if type(own) is distributions.Normal:
-        return Independent(*(x.expand(*shape[:-1], dim) for x in (own.loc, own.scale)))
+        return Independent(own.loc.expand(*shape[:-1], dim), own.scale.expand(*shape[:-1], dim))
     if type(own) in (distributions.MultivariateNormal, distributions.LowRankMultivariateNormal):
         return Correlated(own.loc, own.scale_tril.mT)
     return own
@@ -60,20 +60,16 @@ def _converted(part: Any, like: Tensor) -> Any:
 @contextlib.contextmanager
 def drawing_from(generator: torch.Generator, device: torch.device) -> Iterator[None]:
     """Distributions take no generator. Lend its state to the global one, and take it back."""
-    if device.type in ("cpu", "meta"):
-        default = torch.default_generator
-        read, write = default.get_state, default.set_state
-    else:
-        module = torch.get_device_module(device)
-        read = lambda: module.get_rng_state(device)  # noqa: E731
-        write = lambda state: module.set_rng_state(state, device)  # noqa: E731
-    before = read()
-    write(generator.get_state())
+    on_host = device.type in ("cpu", "meta")
+    owner: Any = torch if on_host else torch.get_device_module(device)
+    which = () if on_host else (device,)
+    before = owner.get_rng_state(*which)
+    owner.set_rng_state(generator.get_state(), *which)
     try:
         yield
     finally:
-        generator.set_state(read())
-        write(before)
+        generator.set_state(owner.get_rng_state(*which))
+        owner.set_rng_state(before, *which)
 
 
 def log_prob(distribution: Distribution, value: Tensor, present: Tensor | None = None) -> Tensor:

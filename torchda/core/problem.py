@@ -112,7 +112,8 @@ class Problem:
         if noise is not None and self.system._driven():
             source = self._source("process_noise", noise, None, context)
             named["noise"] = self.like.new_zeros(*self.timeline.batch, source.size)
-        operator = self._operator(self.call("dynamics", dynamics, True, *named), context, **named)
+        call = self.call("dynamics", dynamics, True, *named)
+        operator = self._operator(call, context, None, **named)
         if operator.size != self.state_dim:
             raise ValueError(
                 f"dynamics return {operator.size} components, but the state has "

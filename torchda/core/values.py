@@ -1,14 +1,14 @@
 """Numbers that users may give as floats, arrays, tensors, parameters or learned constants."""
 
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-Value: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor | nn.Module
+Value: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor | Callable[..., Tensor]
 
 
 def to_tensor(name: str, value: Any) -> Tensor:

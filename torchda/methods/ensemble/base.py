@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
 class EnsembleMethod(Method):
     """The members, and the slots for inflation and localization."""
 
-    recordable = ("log_likelihood", "ensemble", "cov")
+    recordable: ClassVar[tuple[str, ...]] = ("log_likelihood", "ensemble", "cov")
     inflation: Value
     forecast_inflation: Value
 

@@ -47,8 +47,8 @@ class Bridge(EnsembleMethod):
             estimate = estimate._replace(effective_size=members.new_full((), self.members))
             if cycle.blank:
                 return EnsembleBelief(members), estimate
-            analysis, updated = self.analyse(members, cycle, constants, record)
-            analysis = self._inflate(analysis, forecast, cycle, constants).members
+            evened, updated = self.analyse(members, cycle, constants, record)
+            analysis = self._inflate(evened, forecast, cycle, constants).members
         if "ensemble" in record:
             updated = updated._replace(ensemble=analysis)
         if cycle.present is None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -45,7 +45,7 @@ class ParticleFilter(Method):
             (jitter × N^(−1/(X+4)))² times the weighted covariance.
     """
 
-    belief_type: Any = ParticleBelief
+    belief_type: ClassVar[Any] = ParticleBelief
     recordable = ("log_likelihood", "effective_size", "weights", "ensemble", "cov")
     advice = "Try a shorter model step, and check the parameters of the distributions."
     threshold: Value
