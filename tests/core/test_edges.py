@@ -58,7 +58,7 @@ def test_the_kalman_filter_refuses_a_model_that_becomes_nonlinear():
         da.assimilate(da.KalmanFilter(), system, torch.ones(3, 1), inputs=[[0], [0], [0.1]])
 
 
-@methods(lambda entry: entry.uses == "inflation")
+@methods(lambda entry: entry.uses == "inflation" and not entry.weighted)
 def test_observations_whose_precision_overflows_float32_are_still_fitted(entry):
     prior = da.Ensemble(members_with([0, 0], [[1, 0], [0, 1]], 6).float())
     system = local_level(prior=prior, obs_noise=da.Gaussian(std=1e-10))

@@ -72,7 +72,7 @@ def test_a_foreign_file_is_refused(saved, contents):
     ("change", "message"),
     [
         ({"format_version": 2}, "version 2.*Upgrade"),
-        ({"kind": "particles"}, "newer"),
+        ({"kind": "unheard of"}, "newer"),
         ({"belief": {}}, "incomplete"),
         ({"format": "torchda method"}, "but a torchda method"),
     ],

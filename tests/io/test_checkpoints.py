@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchda as da
-from tests.methods.catalogue import methods
+from tests.methods.catalogue import METHODS, methods
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -24,7 +24,7 @@ class Forgetful(Shrink):
         super().__init__(1 / root)
 
 
-def estimates(method, dim=4):
+def estimates(method, dim=4, process_noise=None):
     """The analysis of fixed members, so that no random generator has a say."""
     members = getattr(method, "members", 6)
     start = torch.arange(members * dim, dtype=torch.float64).square().sin().reshape(members, dim)
@@ -33,6 +33,7 @@ def estimates(method, dim=4):
         da.models.Select(range(0, dim, 2)),
         da.Ensemble(3 * start),
         da.Gaussian(var=0.5),
+        process_noise,
         geometry=da.geometry.Euclidean(range(dim), range(0, dim, 2), period=dim),
     )
     y = torch.arange(3 * dim // 2, dtype=torch.float64).cos().reshape(3, -1)
@@ -40,11 +41,12 @@ def estimates(method, dim=4):
 
 
 @methods()
+@pytest.mark.filterwarnings("ignore::torchda.CollapseWarning")
 def test_every_method_comes_back_as_it_was_saved(entry, tmp_path):
     method = entry(width=nn.Parameter(torch.tensor(1.3)))
     da.save_method(method, tmp_path / "method.ckpt")
-    loaded = da.load_method(tmp_path / "method.ckpt")
-    assert torch.equal(estimates(loaded), estimates(method))
+    loaded = da.load_method(tmp_path / "method.ckpt", trust=entry is METHODS["particle-guided"])
+    assert torch.equal(*(estimates(m, 4, da.Gaussian(var=0.1)) for m in (loaded, method)))
     assert dict(loaded.named_parameters()).keys() == dict(method.named_parameters()).keys()
 
 

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
+import torch
 
 import torchda as da
+from torchda import resampling
 
 
 @dataclass
@@ -17,6 +19,7 @@ class Options:
     width: Any = 1.2
     weight: Any = 0.4
     velocity: Any = 0.3
+    transport: tuple = (0.05, 20)  # ε and the iterations
     units: Any = 1.0
     dim: int = 4
 
@@ -33,6 +36,10 @@ class Options:
         return self.local | {"velocity": self.velocity}
 
     @property
+    def particles(self):
+        return {"particles": self.members, "jitter": self.weight}
+
+    @property
     def hybrid(self):
         samples = np.random.default_rng(5).normal(size=(3, self.dim)) * self.units
         return da.Hybrid(da.Climatology(samples, self.weight))
@@ -43,6 +50,9 @@ class Entry(NamedTuple):
     uses: str = ""  # the options that change its result
     sampled: bool = False  # its moments have sampling error
     memory: bool = True  # it carries information from row to row
+    weighted: bool = False  # it weighs its members
+    pairwise: bool = False  # it costs N², so it is run as many small experiments
+    pathwise: bool = True  # its gradient is the derivative at fixed random numbers
 
     def __call__(self, **options):
         return self.build(Options(**options))
@@ -52,9 +62,32 @@ class Entry(NamedTuple):
         """How many later rows an estimate takes in. None is all."""
         return getattr(self(), "lag", 0)
 
+    @property
+    def sample(self):
+        """The members and the experiments whose average is exact to within the tolerance."""
+        if self.pairwise:
+            return 300, 12, 0.08
+        return (40_000, 1, 0.05) if self.weighted else (20_000, 1, 0.03)
+
     def neutral(self, **options):
         """With the settings at which it solves the linear Gaussian problem."""
         return self(**{"inflation": 1.0, "width": 1e9, "weight": 0.0} | options)
+
+
+def cautious(forecast, std):
+    return torch.distributions.Normal(forecast, 1.2 * std)
+
+
+def weighted(build, uses="weight", **traits):
+    return Entry(build, uses, sampled=True, weighted=True, **traits)
+
+
+def filter_with(resampler, proposal=None):
+    return lambda o: da.ParticleFilter(**o.particles, resampler=resampler(), proposal=proposal)
+
+
+def transport(options):
+    return resampling.OptimalTransport(*options.transport)
 
 
 GLOBAL, LOCAL, BLENDED = "inflation", "inflation width", "inflation width weight"
@@ -79,6 +112,24 @@ METHODS = {
     "ienks-rotated": Entry(lambda o: da.IEnKS(**o.plain, lag=2, iterations=2, rotate=True), GLOBAL),
     "ienks-local": Entry(lambda o: da.IEnKS(**o.local, lag=1, iterations=2), LOCAL),
     "ienks-mda": Entry(lambda o: da.IEnKS(**o.moving, lag=2, iterations=2, mda=True), MOVING),
+    "flow": Entry(lambda o: da.ParticleFlowFilter(**o.plain, steps=2), GLOBAL),
+    "particle": weighted(lambda o: da.ParticleFilter(**o.particles)),
+    "particle-optimal": weighted(filter_with(resampling.Soft, da.OptimalProposal())),
+    "particle-guided": weighted(
+        filter_with(resampling.MarginalStopGradient, cautious), pathwise=False
+    ),
+    "particle-kernel": weighted(filter_with(resampling.KernelMixture), pathwise=False),
+    "particle-transport": weighted(
+        lambda o: da.ParticleFilter(**o.particles, resampler=transport(o)), pairwise=True
+    ),
+    "particle-lag": weighted(lambda o: da.FixedLagParticleSmoother(**o.particles, lag=2)),
+    "particle-backward": weighted(lambda o: da.ParticleSmoother(**o.particles), pairwise=True),
+    "etpf": weighted(
+        lambda o: da.ETPF(**o.plain, rejuvenation=o.weight, transport=transport(o)),
+        "inflation weight",
+        pairwise=True,
+    ),
+    "mixture": weighted(lambda o: da.GaussianMixtureFilter(**o.plain), GLOBAL),
 }
 
 

@@ -20,9 +20,15 @@ def solve(entry, mean, cov, h, noise, y, times=None, dtype=torch.float64, **chan
     noisy = "process_noise" in changes and len(y) > 1 and entry.uses
     size, tolerance = (20_000, 0.04) if entry.sampled or noisy else (5, 1e-6)
     batch = ()
+    if entry.weighted:
+        size, copies, tolerance = entry.sample
+        batch = (copies,)
+        changes.setdefault("process_noise", da.Gaussian(var=1))  # some need one, even for one row
     if noisy and entry in ROTATED:  # a rotation costs N³
         size, batch, tolerance = 100, (60,), 0.08
-    prior = da.Ensemble(members_with(mean, cov, size)) if entry.uses else da.Gaussian(mean, cov=cov)
+    prior = da.Gaussian(mean, cov=cov)
+    if entry.uses and not entry.weighted:
+        prior = da.Ensemble(members_with(mean, cov, size))
     geometry = da.geometry.Euclidean(np.zeros(len(mean)), np.zeros(len(h)))
     parts = {"observation": da.models.Linear(h), "prior": prior, "obs_noise": noise}
     model = local_level(**parts | {"process_noise": None, "geometry": geometry} | changes)
@@ -47,7 +53,8 @@ def test_equal_variances_meet_halfway_b2(entry):
     close([mean.item(), cov.item()], [0, 0.5], tolerance)
 
 
-@methods()
+# The second observation is so far out that only guided particles get there.
+@methods(lambda entry: not entry.weighted or entry is METHODS["particle-optimal"])
 def test_simple_kriging_b3(entry):
     prior = np.exp(-np.abs(np.subtract.outer([0, 0.5, 1.5], [0, 0.5, 1.5])))
     noise = da.Gaussian(var=0.5)
@@ -92,7 +99,8 @@ def test_uneven_times_f4(entry):
         close(value.squeeze(), wanted, tolerance)
 
 
-@with_memory
+# Weights cannot narrow a prior by a factor of 1e8.
+@methods(lambda entry: entry.memory and not entry.weighted)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_covariances_survive_rounding_f5(entry, dtype):
     model = {"dynamics": da.models.Linear(VELOCITY), "process_noise": da.Gaussian(var=1e-6)}
@@ -117,7 +125,7 @@ def test_tiny_variances_meet_no_jitter_f6(entry, dtype):
 @methods()
 def test_an_exact_observation_is_used_or_clearly_refused_f7(entry):
     problem = entry, [0, 0], PAIR, [[1, 0]], da.Gaussian(var=0), [[2]]
-    if entry.uses and not entry.sampled:
+    if entry.weighted or (entry.uses and not entry.sampled):
         with pytest.raises(ValueError, match="positive variance"):
             solve(*problem)
     else:

@@ -24,6 +24,7 @@ PLACES = tensor([0, 1, 3])
 FIELDS = ("mean", "var", "cov", "log_likelihood")
 NOISES = {"diagonal": lambda r: da.Gaussian(var=r.diagonal())}
 NOISES["correlated"] = lambda r: da.Gaussian(cov=r)
+pytestmark = pytest.mark.filterwarnings("ignore::torchda.CollapseWarning")
 noises = pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 
 
@@ -79,12 +80,15 @@ def agree(found, expected, index=..., tolerance=1e-8):
 @pytest.fixture
 def common_noise(monkeypatch):
     """Give all experiments the same draws, so that equality in distribution becomes equality."""
-    randn = torch.randn
+    randn, rand = torch.randn, torch.rand
 
     def shared(shape, **options):
-        return randn((8, 8), **options)[: shape[-2], : shape[-1]].expand(shape)
+        if len(shape) > 2 and shape[-2] == 1:  # each member has a noise of its own
+            return shared((*shape[:-2], shape[-1]), **options).unsqueeze(-2)
+        return randn((8, 16), **options)[: shape[-2], : shape[-1]].expand(shape)
 
     monkeypatch.setattr(torch, "randn", shared)
+    monkeypatch.setattr(torch, "rand", lambda shape, **k: rand(shape[-1], **k).expand(shape))
 
 
 @methods()
@@ -240,16 +244,17 @@ def test_agrees_with_conditioning_of_the_joint_gaussian(entry, noise):
     q = 0.2 if entry.sampled or not entry.uses else 0.0
     prior = da.Gaussian(mean, cov=cov) if entry.sampled else da.Ensemble(MEMBERS)
     model = system(prior=prior, obs_noise=noise(R), process_noise=da.Gaussian(var=q))
-    result = run(entry.neutral(members=20_000 if entry.sampled else 6), model, y)
+    size, copies, tolerance = entry.sample if entry.sampled else (6, 1, 1e-8)
+    result = run(entry.neutral(members=size), model, y.expand(copies, -1, -1))
     problem = [np.asarray(x) for x in (mean, cov, F, q * np.eye(4), H, r, y)]
     for estimates, lag in [(result.filtered, 0), (result, entry.lag)]:
         found = estimates.mean, estimates.cov, result.log_likelihood
-        for pair in zip(found, condition_jointly(*problem, lag), strict=True):
-            close(*pair, 0.03 if entry.sampled else 1e-8)
+        for ours, exact in zip(found, condition_jointly(*problem, lag), strict=True):
+            close(ours.mean(0), exact, tolerance)
         close(estimates.var, estimates.cov.diagonal(dim1=-2, dim2=-1))
 
 
-@methods()
+@methods(lambda entry: entry.pathwise)
 @noises
 def test_gradcheck(entry, noise):
     def function(y, f, h, root, members, q, inflation, width, weight, velocity):
@@ -260,7 +265,8 @@ def test_gradcheck(entry, noise):
             obs_noise=noise(root @ root.T),
             process_noise=da.Gaussian(var=q),
         )
-        method = entry(inflation=inflation, width=width, weight=weight, velocity=velocity)
+        options = {"inflation": inflation, "width": width, "weight": weight, "velocity": velocity}
+        method = entry(**options, transport=(1.0, 100))  # its gradient is that of the solution
         return loss(run(method, model, y + 0 * data()))
 
     root = torch.linalg.cholesky(R)
@@ -390,7 +396,7 @@ def test_a_cycle_reads_from_the_device_once_and_once_more_for_each_analysis(entr
         with HostReads() as reads:
             run(method, model, y)
         counts.append(len(reads.answers))
-    allowed = 1 + getattr(method, "iterations", 1)
+    allowed = 1 + getattr(method, "iterations", getattr(method, "steps", 1))
     # Whatever the lag, local iterations size their neighbourhoods once, and a moving taper has
     # its width and its weights checked once.
     allowed += (entry is METHODS["ienks-local"]) + 2 * ("velocity" in entry.uses)
@@ -411,7 +417,7 @@ def test_a_diverging_experiment_is_reported_and_spoils_no_other(entry, noise):
     assert result.diverged.tolist() == [-1, 1, -1]
     assert result.mean[1, 1:].isnan().all()
     assert result.filtered.mean[1, 1:].isnan().all()
-    close(result.mean[1, 0], expected.filtered.mean[1, 0])
+    close(result.mean[1, 0], run(method, model, healthy[:, :1]).mean[1, 0])
     found, wanted = (
         (value, *torch.autograd.grad(value, free, materialize_grads=True, retain_graph=True))
         for value in (loss(result, slice(0, 3, 2)), loss(expected, slice(0, 3, 2)))
@@ -459,11 +465,12 @@ def test_a_model_that_blows_up_spoils_no_other_experiment(entry, dtype):
         elif cause == "step":
             dt[1] = 5.0
         dynamics = da.models.Lorenz96(4, forcing, dt, steps=4)
-        result = run(entry(inflation=inflation), system(dynamics=dynamics, process_noise=None), y)
+        noise = da.Gaussian(var=0.2) if entry.weighted else None
+        result = run(entry(inflation=inflation), system(dynamics=dynamics, process_noise=noise), y)
         return result.mean[0], *gradients(loss(result, 0), free)
 
     expected, tolerance = solve(), 1e-7 if dtype == torch.float64 else 3e-3
-    for cause in ("data", "step"):
+    for cause in ("step",) if entry.weighted else ("data", "step"):  # weights move no member
         with pytest.warns(da.DivergenceWarning, match=r"experiment \[1\]"):
             found = solve(cause)
         for pair in zip(found, expected, strict=True):

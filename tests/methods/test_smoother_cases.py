@@ -11,7 +11,7 @@ from tests.helpers import NAN, close, joined, local_level, random_cov, tensor
 from tests.methods.catalogue import methods
 from tests.oracles import condition_jointly
 
-smoothers = methods(lambda entry: entry.lag != 0)
+smoothers = methods(lambda entry: entry.lag != 0 and not entry.weighted)
 
 AR1 = {"dynamics": da.models.Linear(0.7), "process_noise": da.Gaussian(var=0.5)}
 AR1["obs_noise"] = da.Gaussian(var=0.1)
@@ -66,7 +66,7 @@ def test_a_scalar_variance_is_a_multiple_of_the_identity_f8(entry, exact):
     close(result.mean[0], [0.788462, 1.201923], 1e-6)
 
 
-@methods(lambda entry: entry.lag in (1, None))
+@methods(lambda entry: entry.lag in (1, None) and not entry.weighted)
 def test_a_long_series_with_gaps_b5(entry, exact):
     result = da.assimilate(exact(entry, members=200), placed(**AR1), SERIES)
     mean, cov, _ = ar1_posterior(SERIES, entry.lag)

@@ -9,7 +9,7 @@ from torchda.analysis.ensemble import center
 from torchda.analysis.kalman import kalman_update
 from torchda.analysis.particles import Kernel, even, normalise
 from torchda.core.mixture import Components
-from torchda.core.noise import Noise
+from torchda.core.noise import Independent, Noise
 from torchda.linalg.basic import safe_sqrt, stack_rows
 
 
@@ -42,17 +42,16 @@ def mixture_update(
     rank = prior.roots.shape[-2]
     offsets = stack_rows(prior.roots, -prior.roots) * rank**0.5
     points = prior.means.unsqueeze(-2) + offsets
-    predicted = center(observe(points.flatten(-3, -2)).unflatten(-2, points.shape[-3:-1]))
-
-    # With the components first, y and the noise broadcast over them.
-    parts = prior.means.unsqueeze(-2), offsets, predicted.anomalies, predicted.mean
-    shape = predicted.mean.shape[:-2]
-    mean, offsets, anomalies, expected = (x.expand(*shape, -1, -1).movedim(-3, 0) for x in parts)
-    scale = (2 * rank) ** -0.5
+    misfits = noise.whiten(observe(points.flatten(-3, -2)) - y)
+    predicted = center(misfits.unflatten(-2, points.shape[-3:-1]))
+    scale, ones = (2 * rank) ** -0.5, y.new_ones(y.shape[-1])
     means, roots, log_likelihoods = kalman_update(
-        mean, scale * offsets, scale * anomalies, y - expected, noise, count
+        prior.means.unsqueeze(-2),
+        scale * offsets,
+        scale * predicted.anomalies,
+        -predicted.mean,
+        Independent(0 * ones, ones, regular=True),
+        count.unsqueeze(-1) if isinstance(count, Tensor) else count,
     )
-    log_weights, log_evidence = normalise(prior.log_weights + log_likelihoods.movedim(0, -1))
-    return Components(
-        log_weights, means.squeeze(-2).movedim(0, -2), roots.movedim(0, -3)
-    ), log_evidence
+    log_weights, log_evidence = normalise(prior.log_weights + log_likelihoods)
+    return Components(log_weights, means.squeeze(-2), roots), log_evidence - noise.log_det() / 2

@@ -56,8 +56,16 @@ class Guided(Bootstrap):
             answer = factored("proposal", answer, previous.shape[-1], previous)
         require_shape("proposal", answer, (shape[-1], *shape[:-1], previous.shape[-1]))
         proposal = law_around("proposal", torch.zeros_like(previous), answer, personal=True)
+        # An experiment's empty row is a pure forecast, whatever the others observe.
+        unguided = None if cycle.present is None else transition.draw(cycle.generator.clone_state())
         moved, score = proposal.draw(cycle.generator)
-        return Draw(moved, score + transition.log_density(moved) - proposal.log_density(moved))
+        score = score + transition.log_density(moved) - proposal.log_density(moved)
+        if cycle.present is None or unguided is None:
+            return Draw(moved, score)
+        seen = cycle.present.any(-1, keepdim=True)
+        return Draw(
+            moved.where(seen[..., None], unguided.values), score.where(seen, unguided.score)
+        )
 
 
 class _Offers:

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -78,11 +79,11 @@ def report_collapse(
     floor = min(2, 1 + (size - 1) / 20)
     collapsed = effective_size < floor
     cycles = torch.where(collapsed.any(-1), first_cycle + collapsed.int().argmax(-1), -1)
-    if listed := _listed(cycles, "first collapsed"):
+    if listed := _listed(cycles, "began to collapse"):
         warnings.warn(
-            f"{listed}. The effective size was below {floor:g} of {size} in "
-            f"{collapsed.sum().item()} of {collapsed.numel()} cycles, where the estimates rest on "
-            f"one particle. {advice}",
+            f"The weights collapsed in {collapsed.sum().item()} of {collapsed.numel()} cycles, to "
+            f"an effective size below {floor:g} of {size}, so the estimates there rest on one "
+            f"particle. {listed}. {advice}",
             CollapseWarning,
             4,
         )
@@ -90,11 +91,11 @@ def report_collapse(
 
 def _listed(cycles: Int[Tensor, "*batch"], what: str) -> str | None:
     """The experiments whose cycle is not −1, in words."""
-    if not (cycles >= 0).any():
+    table = np.array(cycles.tolist())
+    if not (found := np.argwhere(table >= 0).tolist()):
         return None
-    if cycles.ndim == 0:
-        return f"The experiment {what} at cycle {int(cycles)}"
-    found = [tuple(index) for index in (cycles >= 0).nonzero().tolist()]
-    shown = [f"experiment {list(i)} at cycle {int(cycles[i])}" for i in found[:5]]
+    if table.ndim == 0:
+        return f"The experiment {what} at cycle {table}"
+    shown = [f"experiment {i} at cycle {table[tuple(i)]}" for i in found[:5]]
     listed = ", ".join(shown + ["…"] * (len(found) > 5))
     return f"{len(found)} of {cycles.numel()} experiments {what}: {listed}"

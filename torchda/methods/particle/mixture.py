@@ -61,7 +61,7 @@ class GaussianMixtureFilter(Bridge):
             prior = kernel_mixture(members, constants.own)
         cycle.pool_obs_noise(members)
         posterior, log_evidence = mixture_update(
-            prior, cycle.observe, cycle.y, cycle.obs_noise, cycle.count
+            prior, cycle.observe, cycle.y, self.invertible_noise(cycle), cycle.count
         )
 
         strata = torch.arange(self.members, device=members.device)

@@ -106,8 +106,9 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
     belief_type = TraceBelief
 
     def prepare(self, problem: Problem) -> Constants:
+        constants = super().prepare(problem)
         problem.transition.require_density(type(self).__name__)
-        return super().prepare(problem)
+        return constants
 
     def start(self, problem: Problem, generator: torch.Generator) -> TraceBelief:
         particles, log_weights = super().start(problem, generator)
