@@ -3,7 +3,7 @@
 from torchda import geometry, learned, models, resampling
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
-from torchda.analysis.proposals import OptimalProposal
+from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.assimilate import assimilate, forecast
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.divergence import CollapseWarning, DivergenceWarning

@@ -112,7 +112,7 @@ METHODS = {
     "ienks-rotated": Entry(lambda o: da.IEnKS(**o.plain, lag=2, iterations=2, rotate=True), GLOBAL),
     "ienks-local": Entry(lambda o: da.IEnKS(**o.local, lag=1, iterations=2), LOCAL),
     "ienks-mda": Entry(lambda o: da.IEnKS(**o.moving, lag=2, iterations=2, mda=True), MOVING),
-    "flow": Entry(lambda o: da.ParticleFlowFilter(**o.plain, steps=2), GLOBAL),
+    "flow": Entry(lambda o: da.ParticleFlowFilter(**o.plain, steps=2), GLOBAL, sampled=True),
     "particle": weighted(lambda o: da.ParticleFilter(**o.particles)),
     "particle-optimal": weighted(filter_with(resampling.Soft, da.OptimalProposal())),
     "particle-guided": weighted(

@@ -125,7 +125,7 @@ def test_tiny_variances_meet_no_jitter_f6(entry, dtype):
 @methods()
 def test_an_exact_observation_is_used_or_clearly_refused_f7(entry):
     problem = entry, [0, 0], PAIR, [[1, 0]], da.Gaussian(var=0), [[2]]
-    if entry.weighted or (entry.uses and not entry.sampled):
+    if entry.uses and not isinstance(entry(), da.EnKF) and not getattr(entry(), "stochastic", 0):
         with pytest.raises(ValueError, match="positive variance"):
             solve(*problem)
     else:

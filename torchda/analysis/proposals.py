@@ -6,18 +6,14 @@ from typing import Any
 
 import torch
 from jaxtyping import Float
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchda.analysis.linearity import is_affine
 from torchda.core.calling import parameters_of
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import unchecked
-from torchda.core.laws import Draw, GaussianLaw, Law, law_around
-from torchda.core.noise import Noise
+from torchda.core.laws import Draw, Law, law_around
 from torchda.core.operator import factored, members_first, require_shape
 from torchda.core.problem import CONTEXT, Problem
-from torchda.core.random import standard_normal
-from torchda.linalg.basic import add_identity, diagonal, stack_rows, widest
 
 OFFERED = ("x", "forecast", "std", "y", "present", "innovation")
 
@@ -91,80 +87,3 @@ class _Offers:
     @property
     def innovation(self) -> Tensor:
         return self._cycle.mask(self.y - self._cycle.likelihood(self.forecast).mean)
-
-
-class OptimalProposal(nn.Module):
-    """p(xₖ | xₖ₋₁, yₖ), under which the weights vary least (Doucet, Godsill & Andrieu, 2000).
-
-    It needs Gaussian process noise, which may be singular. It is exact for a linear observation
-    with Gaussian noise. Any other is linearised about each particle's forecast, and the weights
-    make up for the difference. It also guides the draw from a Gaussian prior.
-    """
-
-
-class LocallyOptimal(Bootstrap):
-    """`OptimalProposal`, made ready for one run."""
-
-    def __init__(self, problem: Problem) -> None:
-        if not isinstance(problem.transition.trial, Noise):
-            raise ValueError(
-                "OptimalProposal needs process noise that is Gaussian and additive. Give such a "
-                "process_noise, or a proposal of your own, or none."
-            )
-        likelihood, first = problem.likelihood, problem.timeline.context(0)
-        prior = problem.prior.form
-        self._prior = prior if isinstance(prior, Noise) and problem.prior.members is None else None
-        # One linearisation then serves all particles. Were that wrong, the weights would mend it.
-        self._linear = (
-            isinstance(prior, Noise)
-            and not (likelihood.obstacle or likelihood.operator.call.names)
-            and is_affine(lambda x: likelihood.operator(x, first), prior)
-        )
-
-    def first(self, drawn: Tensor, cycle: Cycle) -> Draw:
-        if self._prior is None:
-            return Draw(drawn)
-        return self(drawn, GaussianLaw(torch.zeros_like(drawn), self._prior, False), cycle)
-
-    def __call__(self, previous: Tensor, transition: Law, cycle: Cycle) -> Draw:
-        assert isinstance(transition, GaussianLaw)
-        forecast, root = transition.mean, transition.root
-        cycle.pool_obs_noise(forecast)
-        about = forecast[..., :1, :] if self._linear else forecast
-        ends = about.unsqueeze(-2) + stack_rows(root, -root)
-        seen = cycle.obs_noise.whiten(cycle.observe(ends.flatten(-3, -2)))
-        up, down = seen.unflatten(-2, (ends.shape[-3], -1)).chunk(2, -2)
-        innovations = cycle.obs_noise.whiten(cycle.y - cycle.observe(forecast))
-
-        # The particles that share a linearisation form a group: all of them, or each alone.
-        groups = innovations.unflatten(-2, (ends.shape[-3], -1))
-        white = standard_normal((*forecast.shape[:-1], root.shape[-2]), cycle.generator, forecast)
-        noise, score = conditioned(
-            (up - down) / 2, groups, white.unflatten(-2, groups.shape[-3:-1])
-        )
-        return Draw(forecast + (noise @ root).flatten(-3, -2), score.flatten(-2))
-
-
-def conditioned(
-    s: Float[Tensor, "*batch K Y"],
-    innovations: Float[Tensor, "*batch N Y"],
-    white: Float[Tensor, "*batch N K"],
-) -> tuple[Float[Tensor, "*batch N K"], Float[Tensor, "*batch N"]]:
-    """Turn standard normal draws into draws of ε ~ N(0, I) given d = ε S + N(0, I).
-
-    That is q = N(d Sᵀ C⁻¹, C⁻¹) with C = I + S Sᵀ. The score is log N(ε; 0, I) − log q(ε).
-    """
-    s, innovations, z = widest(s), widest(innovations), widest(white)
-    lower = torch.linalg.cholesky_ex(add_identity(s @ s.mT)).L
-    pull = torch.linalg.solve_triangular(lower.mT, innovations @ s.mT, upper=True, left=False)
-    noise = torch.linalg.solve_triangular(lower, pull + z, upper=False, left=False)
-    score = (z * z - noise * noise).sum(-1) / 2 - diagonal(lower).log().sum(-1, keepdim=True)
-    return noise.to(white), score.to(white)
-
-
-def mover(proposal: Callable[..., Any] | None, problem: Problem) -> Bootstrap:
-    if proposal is None:
-        return Bootstrap()
-    if isinstance(proposal, OptimalProposal):
-        return LocallyOptimal(problem)
-    return Guided(proposal, problem)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchda import learned, models, resampling
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
-from torchda.analysis.proposals import OptimalProposal
+from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Euclidean, Sphere
 from torchda.core.mixture import Mixture

@@ -64,6 +64,11 @@ def squared_distances(
     return (left @ torch.cat([q, torch.ones_like(qq), qq], -1).mT).to(a.dtype)
 
 
+def block_rows(row: Tensor) -> int:
+    """How many rows of this size to work on at once: on a CPU, as many as its cache holds."""
+    return max(1, (2**18 if row.is_cpu else 2**26) // row.numel())
+
+
 def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Memory that is quick to fill. On a CPU, NumPy asks for huge pages and PyTorch does not."""
     if like.device.type != "cpu":

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchda.analysis.particles import Kernel, even, scott_factor, take
 from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.scores import kernel_score, weight_score
 from torchda.analysis.resampling.selection import Selection, Systematic
 from torchda.core.laws import Law, gradient_only
 from torchda.core.problem import Problem
 from torchda.core.values import Value, cast, current, require, require_positive, store
-from torchda.linalg.basic import squared_distances
 
 
 class Reweighting(Resampler):
@@ -96,10 +96,7 @@ class MarginalStopGradient(StopGradient):
     def _inherit(self, log_weights: Tensor, transition: Law, moved: Tensor) -> Tensor:
         if not log_weights.requires_grad:
             return log_weights
-        with torch.no_grad():
-            backward = transition.backward_kernel(log_weights, moved)
-        averaged = gradient_only(log_weights).unsqueeze(-2) @ backward.mT
-        return log_weights.detach() + averaged.squeeze(-2)
+        return log_weights.detach() + weight_score(log_weights, moved, transition)
 
 
 class KernelMixture(Reweighting):
@@ -133,13 +130,10 @@ class KernelMixture(Reweighting):
         drawn = (centres + kernel.perturbations(log_weights.shape, generator)).detach()
         if not kernel.std.requires_grad:
             return Resampled(drawn, flat, ancestors)
-        origin = centres[..., :1, :].detach()
-        squares = squared_distances(
-            kernel.whiten(drawn - origin), kernel.whiten(particles - origin)
-        )
+        origin = drawn[..., :1, :]
+        white = kernel.whiten(drawn - origin), kernel.whiten(particles - origin)
         # The kernels' normalising constant is the same for all, so `carrying` would remove it.
-        log_density = torch.add(log_weights.unsqueeze(-2), squares, alpha=-0.5).logsumexp(-1)
-        return Resampled(drawn, carrying(log_density), ancestors)
+        return Resampled(drawn, carrying(kernel_score(log_weights, *white)), ancestors)
 
 
 def carrying(log_chances: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis import particles as weighting
-from torchda.analysis.proposals import Bootstrap, mover
+from torchda.analysis.optimal_proposal import LocallyOptimal, OptimalProposal
+from torchda.analysis.proposals import Bootstrap, Guided
 from torchda.analysis.resampling.base import Resampled, Resampler
 from torchda.analysis.resampling.selection import Systematic
 from torchda.core.cycle import Cycle
@@ -90,10 +91,15 @@ class ParticleFilter(Method):
         least = problem.parameter("threshold", threshold, 1) * (self.particles * (1 - 1e-5))
         width = problem.parameter("jitter", jitter)
         return Constants(
-            mover(self.proposal, problem),
+            self._mover(problem),
             least if threshold.any() else None,
             width if jitter.requires_grad or jitter.any() else None,
         )
+
+    def _mover(self, problem: Problem) -> Bootstrap:
+        if isinstance(self.proposal, OptimalProposal):
+            return LocallyOptimal(problem)
+        return Bootstrap() if self.proposal is None else Guided(self.proposal, problem)
 
     def start(self, problem: Problem, generator: torch.Generator) -> Any:
         particles, score = problem.prior.draw((*problem.batch, self.particles), generator)

@@ -13,8 +13,8 @@ from torchda.methods.ensemble.base import Constants, EnsembleFilter
 class ParticleFlowFilter(EnsembleFilter):
     """Move each member from the prior to the posterior along its own path, with no weights.
 
-    This is the localized flow of Daum & Huang: the prior is the ensemble's Gaussian, and each
-    member linearises the observation where it is. For a linear one that is the ETKF. A nonlinear
+    This is the stochastic flow of Daum & Huang: the prior is the ensemble's Gaussian, and each
+    member linearises the observation where it is. For a linear one that is the EnKF. A nonlinear
     one may split the members among modes. None crosses over, so the modes' shares stay the prior's.
 
     Args:
@@ -51,4 +51,4 @@ class ParticleFlowFilter(EnsembleFilter):
             return whiten(residual), columns.unflatten(-2, x.shape[-2:]).mT
 
         with cycle.guarded():
-            return center(flow(forecast, linearise, self.steps))
+            return center(flow(forecast, linearise, self.steps, cycle.generator))

@@ -18,9 +18,8 @@ from torchda.core.problem import Problem
 from torchda.core.random import inverse_cdf, uniform
 from torchda.core.state import PathBelief, TraceBelief
 from torchda.core.values import Value
+from torchda.linalg.basic import block_rows
 from torchda.methods.particle.filter import Constants, ParticleFilter, summarise
-
-PAIRS_AT_ONCE = 2**21
 
 
 class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
@@ -176,7 +175,7 @@ def draw_parents(
     points: Float[Tensor, "*batch M"],
 ) -> Int[Tensor, "*batch M"]:
     """For each state, the particle at its point's quantile of the backward kernel."""
-    block = max(1, PAIRS_AT_ONCE // log_weights.numel())
+    block = block_rows(log_weights)
     parents = [
         inverse_cdf(transition.backward_kernel(log_weights, some), at.unsqueeze(-1).contiguous())
         for some, at in zip(states.split(block, -2), points.split(block, -1), strict=True)
