@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchda.analysis.ensemble import center
 from torchda.core.geometry import Geometry
 from torchda.core.values import Value, cast, require_count, require_positive, store
+from torchda.learned.layers import linear, zeroed_layer
 
 FEATURES = 7
 
@@ -62,9 +63,7 @@ class InflationNetwork(nn.Module):
             nn.Linear(taps * before, after, device="cpu")
             for before, after in itertools.pairwise([FEATURES] + [hidden] * layers)
         )
-        self.head = nn.Linear(hidden, 1, device="cpu")
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
+        self.head = zeroed_layer(hidden, 1)
 
     def forward(
         self,
@@ -90,8 +89,8 @@ class InflationNetwork(nn.Module):
             if stencil is not None:
                 h = h.index_select(0, stencil.flatten()).unflatten(0, stencil.shape)
                 h = h.movedim(1, -2).flatten(-2)
-            h = nn.functional.silu(_linear(layer, h))
-        return self.initial * _linear(self.head, h).squeeze(-1).movedim(0, -1).tanh().exp()
+            h = nn.functional.silu(linear(layer, h))
+        return self.initial * linear(self.head, h).squeeze(-1).movedim(0, -1).tanh().exp()
 
     def _features(
         self,
@@ -128,8 +127,3 @@ class InflationNetwork(nn.Module):
             count.clamp(max=1),
         ]
         return torch.stack(torch.broadcast_tensors(*columns), dim=-1)
-
-
-def _linear(layer: nn.Module, x: Tensor) -> Tensor:
-    """Apply a layer in the data's precision, whichever one it was trained in."""
-    return nn.functional.linear(x, cast(layer.weight, x), cast(layer.bias, x))

@@ -1,0 +1,18 @@
+"""What the networks share."""
+
+from torch import Tensor, nn
+
+from torchda.core.values import cast
+
+
+def zeroed_layer(inputs: int, outputs: int) -> nn.Linear:
+    """A last layer with which a network starts as the classical method that it replaces."""
+    layer = nn.Linear(inputs, outputs, device="cpu")
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+def linear(layer: nn.Module, x: Tensor) -> Tensor:
+    """Apply a layer in the data's precision, whichever one it was trained in."""
+    return nn.functional.linear(x, cast(layer.weight, x), cast(layer.bias, x))
