@@ -1,8 +1,18 @@
-"""Dynamics and observation operators."""
+"""Dynamics, observation operators and whole systems."""
 
 from torchda.models.linear import Linear, Select
 from torchda.models.lorenz import Lorenz63, Lorenz96
 from torchda.models.ode import ODE
 from torchda.models.populations import SIR, LotkaVolterra
+from torchda.models.volatility import StochasticVolatility
 
-__all__ = ["ODE", "SIR", "Linear", "Lorenz63", "Lorenz96", "LotkaVolterra", "Select"]
+__all__ = [
+    "ODE",
+    "SIR",
+    "Linear",
+    "Lorenz63",
+    "Lorenz96",
+    "LotkaVolterra",
+    "Select",
+    "StochasticVolatility",
+]
