@@ -2,12 +2,15 @@
 defaults:
   - _self_
   - trainer: default
-  - method: letkf
   - inflation: network
   - localization: signed
+  - resampler: null
+  - proposal: null
+  - method: letkf
   - observation: sparse
   - data: twin
   - model: lorenz96
+  - learn: none
   - experiment: null
   - debug: null
   - override hydra/job_logging: plain
@@ -16,6 +19,7 @@ seed: 0
 dtype: float32
 ckpt_path: null  # a last.ckpt to resume from
 checkpoint_dir: checkpoints  # each run makes a folder of its own in here
+loss: rmse  # or likelihood: what is tuned, trained and selected on
 estimate: filtered  # or smoothed: what a smoother is tuned, trained and scored on
 pictures_every: 3  # epochs
 select_untrained: true  # if no epoch does better on the validation data
@@ -37,12 +41,12 @@ tuning:
 
 # The run fills these in, for the learned slots to refer to.
 tuned: {inflation: null, half_width: null, std: null}
-facts: {location: null, scale: null, obs_scale: null, axes: null}
+facts: {location: null, scale: null, obs_scale: null, axes: null, state_dim: null, obs_dim: null}
 
 hydra:
   help:
     header: |
-      Tune a classical ensemble filter, learn its inflation and localization, and test both.
+      Tune a classical filter, learn its inflation, localization, proposal or model, and test both.
       Try `debug=quick` first. docs/training.md explains the groups and keys below.
   run:
     dir: outputs/${run_name:}

@@ -4,7 +4,7 @@ batch_size: 32  # experiments in a training step
 window: 5  # cycles that a gradient flows through
 windows: 140  # training steps in an epoch
 spin_up: 100  # cycles that bring a truth to the attractor
-initial_std: 1.0  # of the members about the first truth
+initial_std: 1.0  # of the members about the first truth; null starts them from the prior
 burn_in: 0  # cycles left out of the validation and test scores
 val_experiments: 32
 val_cycles: 300

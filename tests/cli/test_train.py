@@ -9,6 +9,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchda as da
+from tests.cli.particle_set_ups import EVERY_OVERRIDE
 
 ROOT = Path(__file__).resolve().parents[2]
 COMMAND = [sys.executable, str(ROOT / "scripts/train.py"), "debug=quick", "data.spin_up=10"]
@@ -42,9 +43,14 @@ def same_weights(a, b):
 
 def test_every_config_is_used_by_some_test():
     used = " ".join(
-        [*SET_UPS, *SMOOTHERS, *(p.read_text() for p in (ROOT / "conf").rglob("*.yaml"))]
+        [
+            *SET_UPS,
+            *SMOOTHERS,
+            EVERY_OVERRIDE,
+            *(p.read_text() for p in (ROOT / "conf").rglob("*.yaml")),
+        ]
     )
-    used = used.replace(": ", "=") + " debug=quick experiment=field suite=speed"
+    used = used.replace(": ", "=") + " debug=quick experiment=field suite=speed suite=gradients"
     files = [f"{p.parent.name}={p.stem}" for p in (ROOT / "conf").glob("*/*.yaml")]
     assert files
     assert [name for name in files if name not in used] == []
@@ -165,6 +171,8 @@ def test_a_stored_checkpoint_of_format_1_resumes(run, refusal):
     assert run(*sizes, f"ckpt_path={sample}")["steps"] == 9
     message = refusal(*sizes, f"ckpt_path={sample}", "estimate=smoothed")
     assert "estimate=filtered (now smoothed)" in message
+    message = refusal(*sizes, f"ckpt_path={sample}", "loss=likelihood")
+    assert "loss=rmse (now likelihood)" in message
 
 
 def test_jobs_of_a_sweep_and_simultaneous_runs_keep_apart(run, tmp_path):

@@ -3,13 +3,17 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import torchda as da
 from torchda.io.field import Field
 from torchda.io.netcdf.grid import read_field
 from torchda.training import report
+from torchda.training.contenders import Contender
 from torchda.training.field import FieldExperiments
 from torchda.training.module import FilterTraining, Schedule
+from torchda.training.objectives import Error, Likelihood
+from torchda.training.pictures import weight_below
 from torchda.training.tuning import tune
 from torchda.training.twin import TwinExperiments
 
@@ -64,26 +68,28 @@ def test_training_validation_and_test_share_no_trajectory():
 def test_the_search_finds_the_setting_that_is_far_the_best_when_run_alone():
     data = twins()
 
-    def make(inflation, taper):
-        return da.LETKF(6, inflation, localization=taper)
+    def make(inflation, half_width):
+        return da.LETKF(6, inflation, localization=da.GaspariCohn(half_width))
 
     inflations, widths = [0.6, 1.05, 2.0], [0.3, 2.5]
     alone = {
         (i, w): data.score(
-            data.run(make(i, da.GaspariCohn(w)), data.system, data.validation), data.validation
+            data.run(make(i, w), data.system, data.validation), data.validation
         ).mean()
         for i in inflations
         for w in widths
     }
-    assert tuple(tune(make, data, inflations, widths, 6)) == min(alone, key=alone.get)
+    grid = {"inflation": inflations, "half_width": widths}
+    best = tune(make, data.system, data, Error(), grid, 6)
+    assert tuple(best.values()) == min(alone, key=alone.get)
 
 
 def test_a_diverged_experiment_is_scored_counted_and_started_again():
     data = twins()
     method = da.LETKF(6, da.learned.Positive(1.05), localization=da.GaspariCohn(2.0))
-    module = FilterTraining(method, data, Schedule(1e-3, 1e-3, 10, 0.1), {})
+    module = FilterTraining(method, data.system, data, Error(), Schedule(1e-3, 1e-3, 10, 0.1), {})
     logged = {}
-    module.log, module.log_dict = lambda name, x, **_: logged.update({name: x}), logged.update
+    module.log = lambda name, x, **_: logged.update({name: x})
     first, second, _ = data.draw(0)
     first.y[1, 1] = 1e30
     module.training_step(first).backward()
@@ -96,7 +102,7 @@ def test_a_diverged_experiment_is_scored_counted_and_started_again():
     result = data.run(method, data.system, data.test)
     expected = da.rmse(data.climate.expand(8, -1), data.test.truth[2, 4:]).mean()
     torch.testing.assert_close(data.score(result, data.test)[2], expected)
-    assert report.compare(data, result, result)["diverged"] == 1
+    assert report.compare(data, {"": result, "baseline_": result})["diverged"] == 1
 
 
 @pytest.mark.parametrize(
@@ -105,8 +111,8 @@ def test_a_diverged_experiment_is_scored_counted_and_started_again():
 def test_a_lost_experiments_whole_window_starts_again_near_the_truth(method):
     data = twins(window=1)  # shorter than the smoothers' own
     data.scale = 0.01
-    module = FilterTraining(method, data, Schedule(1e-3, 1e-3, 10, 0.1), {})
-    module.log = module.log_dict = lambda *_, **__: None
+    module = FilterTraining(method, data.system, data, Error(), Schedule(1e-3, 1e-3, 10, 0.1), {})
+    module.log = lambda *_, **__: None
     windows, state = list(data.draw(0)), None
     windows[-1].y[1] = 1e30
     for window in windows:
@@ -120,6 +126,39 @@ def test_a_lost_experiments_whole_window_starts_again_near_the_truth(method):
     assert (rows.std(0) > 1e-3).all()
     assert all(torch.equal(a[::2], b[::2]) for a, b in zip(belief[:2], state.belief, strict=False))
     assert all(x.isfinite().all() for x in belief)
+
+
+def test_lost_particles_start_again_with_even_weights():
+    data, method = twins(), da.ParticleFilter(8)
+    module = FilterTraining(method, data.system, data, Error(), Schedule(1e-3, 1e-3, 10, 0.1), {})
+    module.log = lambda *_, **__: None
+    window = next(data.draw(0))
+    window.y[1, 1] = 1e30
+    assert data.run(method, data.system, window).diverged.tolist() == [-1, 1, -1]
+    module.training_step(window)
+    belief = module._carried.belief
+    torch.testing.assert_close(belief.log_weights[1].exp(), torch.full((8,), 1 / 8))
+    assert belief.ensemble.isfinite().all()
+
+
+def test_an_impossible_observation_costs_the_most_and_leaves_the_gradient_finite():
+    data = twins()
+    method = da.ParticleFilter(8, jitter=da.learned.Positive(1.0))
+    data.test.y[2, 3] = 1e30
+    result = data.run(method, data.system, data.test)
+    costs = Likelihood().cost(data, result, data.test)
+    alive = [0, 1, 3, 4]
+    torch.testing.assert_close(costs[alive], -result.log_likelihood[alive] / 12)
+    assert costs[alive].max() <= costs[2] < torch.inf
+    costs.mean().backward()
+    assert method.jitter.log_value.grad.isfinite()
+
+
+def test_the_weighted_rank_of_importance_samples_is_the_targets_distribution_function():
+    particles = torch.linspace(-6, 6, 2001)[:, None].expand(-1, 3)
+    weights = (-particles[:, 0].square() / 2).softmax(0)
+    truth = torch.tensor([-1.0, 0.5, torch.nan])
+    np.testing.assert_allclose(weight_below(particles, weights, truth), norm.cdf(truth), atol=2e-3)
 
 
 def test_a_smoother_is_scored_on_the_estimate_that_is_asked_for():
@@ -139,7 +178,7 @@ def test_the_gain_has_the_standard_error_of_paired_differences():
     results = [data.run(da.ETKF(size), data.system, data.test) for size in (12, 4)]
     errors = [(r.mean - data.test.truth)[:, 4:].numpy() for r in results]
     good, bad = (np.sqrt((error**2).mean(-1)).mean(-1) for error in errors)
-    metrics = report.compare(data, *results)
+    metrics = report.compare(data, {"": results[0], "baseline_": results[1]})
     assert metrics["rmse"] == pytest.approx(good.mean(), rel=1e-5)
     expected = (bad - good).std(ddof=1) / np.sqrt(5)
     assert metrics["gain_standard_error"] == pytest.approx(expected, rel=1e-4)
@@ -174,7 +213,8 @@ def interpolation_score(values, y, train_steps, every, obs_std):
 def test_the_fields_baseline_is_optimal_interpolation_scored_at_unobserved_cells():
     field = noise_field()
     data = fields(field)
-    result = data.run(data.baseline(None)[1], data.system, data.test)
+    baseline = data.baseline(Contender("tuned", da.ETKF(4), data.system))
+    result = data.run(baseline.method, baseline.system, data.test)
     expected = interpolation_score(field.values, data.test.y.numpy(), 40, 3, 0.3)
     np.testing.assert_allclose(data.score(result, data.test), expected)
 

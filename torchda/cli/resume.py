@@ -16,6 +16,8 @@ FREE = (
     *("optimizer.decay_steps", "optimizer.final", "data.path", "data.test_"),
     *("data.batch_size", "data.window"),
 )
+# What a run did before these settings existed.
+LATER_KEYS = {"estimate": "filtered", "loss": "rmse"}
 
 
 def read(cfg: DictConfig) -> dict[str, Any] | None:
@@ -32,7 +34,7 @@ def read(cfg: DictConfig) -> dict[str, Any] | None:
 
 def check(cfg: DictConfig, checkpoint: dict[str, Any], module: nn.Module) -> None:
     """Refuse to continue one experiment's weights, optimiser and baseline in another."""
-    then: dict[str, Any] = {"estimate": "filtered"} | dict(_leaves(checkpoint["config"]))
+    then: dict[str, Any] = LATER_KEYS | dict(_leaves(checkpoint["config"]))
     now = dict(_leaves(OmegaConf.to_container(cfg)))
     changed = [
         f"{key}={value} (now {now.get(key, 'absent')})"

@@ -1,6 +1,5 @@
 """`python scripts/train.py`: tune the classical filter, train the learned one, and test both."""
 
-import functools
 import json
 import logging
 import shlex
@@ -21,16 +20,19 @@ from rich.console import Console
 
 from torchda.cli import build, resume
 from torchda.cli.launch import launch
-from torchda.core.method import Method, Smoother
+from torchda.cli.lineup import Lineup
+from torchda.cli.settings import call, choice
+from torchda.core.method import Smoother
 from torchda.core.random import resolve_seed
 from torchda.core.values import require_count
 from torchda.io.description import describe, first_unknown
 from torchda.training import report
 from torchda.training.board import Board
+from torchda.training.contenders import Contender
 from torchda.training.data import Experiments
 from torchda.training.module import FilterTraining, Schedule
+from torchda.training.objectives import OBJECTIVES, Error
 from torchda.training.selection import AtomicIO, Selection
-from torchda.training.tuning import Tuned, tune
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +44,9 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     started = time.perf_counter()
     cfg.seed = resolve_seed(cfg.seed)
     resumed = resume.read(cfg)
+    objective = choice(cfg, "loss", OBJECTIVES)
     data = build.experiments(cfg)
-    schedule = build.call("optimizer", Schedule, **cfg.optimizer)
+    schedule = call("optimizer", Schedule, **cfg.optimizer)
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
     selection = Selection(Path(cfg.checkpoint_dir).resolve() / name, cfg.select_untrained)
     board_folder = folder / "tensorboard"
@@ -52,53 +55,42 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     device = trainer.strategy.root_device
     data.system.to(device)
 
-    classical = functools.partial(build.classical_method, cfg, data)
-    tuned = _tuned(cfg, data, classical) if resumed is None else Tuned(**resumed["tuned"])
-    baseline_name, baseline = data.baseline(tuned.method(classical))
-    method = build.learned_method(cfg, data, tuned)
-    notes = {
-        "config": OmegaConf.to_container(cfg),
-        "tuned": tuned._asdict(),
-        "run_folder": str(folder),
-    }
-    module = FilterTraining(method, data, schedule, notes)
+    lineup = Lineup(cfg, data, objective, None if resumed is None else resumed["tuned"])
+    learner, baseline, tuned = lineup.learner, lineup.baseline, lineup.tuned
+    notes = {"config": OmegaConf.to_container(cfg), "tuned": tuned, "run_folder": str(folder)}
+    module = FilterTraining(learner.method, learner.system, data, objective, schedule, notes)
     if resumed is not None:
         resume.check(cfg, resumed, module)
 
-    board = Board(logger.experiment, data, tuned, baseline, pictures_every)
-    log.info(f"Validation RMSE of {baseline_name}: {board.baseline_rmse:.4g}")
-    learns = any(parameter.requires_grad for parameter in module.parameters())
-    if learns:
+    to_beat = objective.sign * objective.validate(data, baseline.method, baseline.system)
+    log.info(f"Validation {objective.title} of {baseline.name}: {to_beat:.4g}")
+    board = Board(
+        logger.experiment, tuned, {objective.name: to_beat}, lineup.unknowns, pictures_every
+    )
+    if lineup.learns:
         trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
         _fit(trainer, module, selection.last_path, cfg.ckpt_path)
     selection.restore_best(module.to(device))
-    if learns and selection.step == 0:
+    if lineup.learns and selection.step == 0:
         log.warning("No epoch beat the untrained filter on the validation data, so that is kept.")
 
     log.info("Testing the best checkpoint")
-    metrics, figures = _test(module, baseline, board)
+    metrics, figures = _test(module, lineup.contenders, board)
     metrics |= {
-        "method": f"{'learned' if learns else 'fixed'} {type(method).__name__}",
-        "baseline": baseline_name,
-        "estimate": cfg.estimate if isinstance(method, Smoother) else "filtered",
-        "tuned": tuned._asdict(),
-        "checkpoint": str(selection.best_path),
-        "last_checkpoint": str(selection.last_path) if selection.last_path.exists() else None,
-        "val_rmse": selection.score,
-        "best_step": selection.step,
+        "method": learner.name,
+        "baseline": baseline.name,
+        "estimate": cfg.estimate if isinstance(learner.method, Smoother) else "filtered",
+        "loss": cfg.loss,
+        "tuned": tuned,
+        "parameters": report.parameters(lineup.unknowns),
+        **_selected(module, selection),
         "steps": trainer.global_step,
         "seconds": round(time.perf_counter() - started, 1),
     }
     (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
     board.show("test", figures, trainer.global_step, save_in=folder)
-    scores = {f"test/{key}": metrics[key] for key in ("rmse", "baseline_rmse", "gain")}
-    settings: Any = OmegaConf.to_container(cfg, resolve=True)
-    shown = {key: value for key, value in settings.items() if key not in BOOKKEEPING}
-    logger.log_hyperparams(shown, scores, trainer.global_step)
-    logger.finalize("success")
-    logger.experiment.close()
-
-    Console().print(report.table(data, metrics))
+    _close(logger, cfg, metrics)
+    _print(data, metrics, lineup.contenders)
     print(f"Best checkpoint: {selection.best_path}\nMetrics and pictures: {folder}")
     print(f"To see the run: {_tensorboard()} --logdir {shlex.quote(str(board_folder))}")
     return metrics
@@ -107,6 +99,9 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
 def _fit(trainer: Trainer, module: FilterTraining, last: Path, resumed: str | None) -> None:
     if unknown := first_unknown(describe(module.method)):
         log.warning(f"load_method will not be able to rebuild this filter: it holds {unknown}.")
+    learns_system = any(parameter.requires_grad for parameter in module.system.parameters())
+    if learns_system and (unknown := first_unknown(describe(module.system))):
+        log.warning(f"load_system will not be able to rebuild this system: it holds {unknown}.")
     log.info(f"Training. Checkpoints go to {last.parent}")
     try:
         trainer.fit(module, datamodule=module.data, ckpt_path=resumed)
@@ -144,32 +139,48 @@ def _trainer(cfg: DictConfig, logger: TensorBoardLogger, selection: Selection) -
     return trainer
 
 
-def _tuned(cfg: DictConfig, data: Experiments, classical: Any) -> Tuned:
-    inflations, widths = build.grid(cfg, "inflation"), build.half_widths(cfg, data)
-    experiments = require_count("tuning.experiments", cfg.tuning.experiments, 1)
-    # A mistake in the learned slots should show now, and not after the search.
-    trial = build.learned_method(cfg, data, Tuned(inflations[0], widths[0] if widths else None))
-    data.run(trial, data.system, data.validation.first(1, 1))
-
-    log.info(f"Tuning the classical filter on {len(inflations) * len(widths or [1])} settings")
-    tuned = tune(classical, data, inflations, widths, experiments)
-    width = "" if tuned.half_width is None else f", half-width {tuned.half_width:g}"
-    log.info(f"Tuned: inflation {tuned.inflation:g}{width}")
-    return tuned
-
-
 @torch.no_grad()
 def _test(
-    module: FilterTraining, baseline: Method, board: Board
+    module: FilterTraining, contenders: dict[str, Contender], board: Board
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    data = module.data
+    data, record = module.data, module.objective.record
     module.eval()
-    learned, classical = (
-        data.run(method, module.system, data.test, progress=None)
-        for method in (module.method, baseline)
-    )
-    figures = board.figures(module, data.test) | data.figures(data.test, learned, classical)
-    return report.compare(data, learned, classical), figures
+    results = {
+        prefix: data.run(method, system, data.test, record=record, progress=None)
+        for prefix, (_, method, system) in contenders.items()
+    }
+    figures = data.figures(data.test, results[""], results["baseline_"])
+    return report.compare(data, results), board.figures(module, data.test) | figures
+
+
+def _selected(module: FilterTraining, selection: Selection) -> dict[str, Any]:
+    objective = module.objective
+    scores = {f"val_{objective.name}": objective.sign * selection.score}
+    if "val_rmse" not in scores:
+        scores["val_rmse"] = Error().validate(module.data, module.method, module.system)
+    return {
+        "checkpoint": str(selection.best_path),
+        "last_checkpoint": str(selection.last_path) if selection.last_path.exists() else None,
+        **scores,
+        "best_step": selection.step,
+    }
+
+
+def _close(logger: TensorBoardLogger, cfg: DictConfig, metrics: dict[str, Any]) -> None:
+    keys = "rmse", "baseline_rmse", "gain", "log_likelihood", "baseline_log_likelihood"
+    scores = {f"test/{key}": metrics[key] for key in keys if metrics.get(key) is not None}
+    settings: Any = OmegaConf.to_container(cfg, resolve=True)
+    shown = {key: value for key, value in settings.items() if key not in BOOKKEEPING}
+    logger.log_hyperparams(shown, scores, metrics["steps"])
+    logger.finalize("success")
+    logger.experiment.close()
+
+
+def _print(data: Experiments, metrics: dict[str, Any], contenders: dict[str, Contender]) -> None:
+    names = {prefix: contender.name for prefix, contender in contenders.items()}
+    Console().print(report.score_table(data, metrics, names))
+    if metrics["parameters"]:
+        Console().print(report.parameter_table(metrics["parameters"]))
 
 
 def _tensorboard() -> str:

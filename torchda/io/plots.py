@@ -1,11 +1,15 @@
 """Pictures, as matplotlib figures that belong to no window."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
 from torchda.io.field import Field
 
@@ -14,6 +18,15 @@ Curves = Mapping[str, np.ndarray]
 
 def _figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=100, layout="constrained")
+
+
+def _diagram(axes: Axes, values: np.ndarray, colours: str, **scale: Any) -> AxesImage:
+    """Values (T, X), with time across. A few variables are not neighbours, so none are blended."""
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    blend = "nearest" if values.shape[1] < 10 else None
+    return axes.imshow(
+        values.T, colours, aspect="auto", interpolation=blend, origin="lower", **scale
+    )
 
 
 def render(figure: Figure) -> np.ndarray:
@@ -42,7 +55,7 @@ def inflation_panels(factors: np.ndarray, spread: np.ndarray, tuned: float) -> F
     figure = _figure(9, 3.5)
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     top = np.exp(np.nanmax(np.abs(np.log(factors)), initial=0.01))
-    image = left.imshow(factors.T, "RdBu_r", LogNorm(1 / top, top), aspect="auto", origin="lower")
+    image = _diagram(left, factors, "RdBu_r", norm=LogNorm(1 / top, top))
     left.set(xlabel="cycle", ylabel="variable", title="Inflation")
     figure.colorbar(image, ticks=np.geomspace(1 / top, top, 5), format="%.3g").minorticks_off()
     every = max(1, factors.size // 4000)
@@ -66,7 +79,7 @@ def truth_and_estimate(
         ("Estimate", mean, "viridis", (low, high)),
         ("Error", mean - truth, "RdBu_r", (-half, half)),
     ):
-        image = panels[name].imshow(values.T, colours, aspect="auto", origin="lower", clim=limits)
+        image = _diagram(panels[name], values, colours, clim=limits)
         panels[name].set(title=name, xlabel="cycle")
         figure.colorbar(image)
     panels["Truth"].set(ylabel="variable")
@@ -87,9 +100,7 @@ def error_comparison(errors: Curves) -> Figure:
     *panels, scores = figure.subplots(1, len(errors) + 1)
     top = max(np.nanpercentile(np.abs(np.nan_to_num(x[0])), 99.5) for x in errors.values())
     for index, (axes, (name, error)) in enumerate(zip(panels, errors.items(), strict=True)):
-        image = axes.imshow(
-            np.abs(error[0, :300].T), "magma_r", aspect="auto", origin="lower", clim=(0, top)
-        )
+        image = _diagram(axes, np.abs(error[0, :300]), "magma_r", clim=(0, top))
         axes.set(title=f"Error of the {name}", xlabel="cycle", ylabel="" if index else "variable")
         rmse = np.sqrt((error**2).mean(-1)).mean(-1)
         scores.hist(rmse[np.isfinite(rmse)], bins=12, alpha=0.8, label=name)
@@ -100,12 +111,35 @@ def error_comparison(errors: Curves) -> Figure:
     return figure
 
 
+def effective_sizes(sizes: np.ndarray, particles: int) -> Figure:
+    """Effective sizes, (B, T): those of the first experiment over time, and all of them."""
+    figure = _figure(9, 3.5)
+    left, right = figure.subplots(1, 2, width_ratios=(3, 1), sharey=True)
+    left.plot(sizes[0], linewidth=1)
+    left.set(xlabel="cycle", ylabel="effective size", ylim=(0, 1.02 * particles))
+    left.set(title=f"Effective size of {particles} particles")
+    right.hist(sizes[np.isfinite(sizes)], bins=16, range=(0, particles), orientation="horizontal")
+    right.set(xlabel="count", title=f"In {len(sizes)} experiments")
+    return figure
+
+
 def rank_bars(counts: np.ndarray) -> Figure:
+    return _ranks(counts, np.arange(len(counts)), 1, "members below the truth")
+
+
+def weighted_rank_bars(counts: np.ndarray) -> Figure:
+    """How often the particles' weight below the truth fell in each equal part of [0, 1]."""
+    step = 1 / len(counts)
+    return _ranks(counts, step * (np.arange(len(counts)) + 0.5), step, "weight below the truth")
+
+
+def _ranks(counts: np.ndarray, places: np.ndarray, step: float, label: str) -> Figure:
     figure = _figure(5.5, 3.5)
     axes = figure.subplots()
-    axes.bar(range(len(counts)), counts / max(counts.sum(), 1))
+    axes.bar(places, counts / max(counts.sum(), 1), 0.8 * step)
     axes.axhline(1 / len(counts), color="C1", linestyle="--", label="calibrated")
-    axes.set(xlabel="members below the truth", ylabel="frequency", title="Rank histogram")
+    axes.set(xlabel=label, ylabel="frequency", title="Rank histogram")
+    axes.margins(y=0.2)
     axes.legend()
     return figure
 

@@ -14,11 +14,12 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchda.core.assimilate import assimilate
-from torchda.core.divergence import DivergenceWarning
+from torchda.core.divergence import CollapseWarning, DivergenceWarning
 from torchda.core.method import Method
 from torchda.core.result import Result
 from torchda.core.state import State
 from torchda.core.system import StateSpaceModel
+from torchda.training.contenders import Contender
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -66,10 +67,12 @@ class Experiments(LightningDataModule, ABC):
         obs_scale: The standard deviation of the observations.
         climate: The estimate that is scored for an experiment once it has diverged.
         smoothed: Judge a smoother by its smoothed estimates, not by its filtering ones.
+        shows_truth: Whether a filter may be put near the truth, to start or to start again.
     """
 
     test_title = "{experiments} unseen experiments of {cycles} cycles"
     smoothed = False
+    shows_truth = True
     system: StateSpaceModel
     validation: Window
     test: Window
@@ -93,9 +96,9 @@ class Experiments(LightningDataModule, ABC):
     def error(self, estimate: Tensor, truth: Tensor) -> Float[Tensor, "*batch"]:
         """Each experiment's RMSE, as this kind of experiment defines it."""
 
-    def baseline(self, tuned: Method) -> tuple[str, Method]:
-        """The classical method to beat, and its name."""
-        return f"tuned {type(tuned).__name__}", tuned
+    def baseline(self, tuned: Contender) -> Contender:
+        """The classical method to beat."""
+        return tuned
 
     def notes(self) -> dict[str, Any]:
         """What a checkpoint must hold about the data, if its system is to be used on more."""
@@ -117,8 +120,9 @@ class Experiments(LightningDataModule, ABC):
         window = window.to(system._like().device)
         method, system = self.adapt(method, system, window)
         with warnings.catch_warnings():
-            # Every caller counts and reports the diverged experiments.
+            # Every caller reports the diverged experiments and the effective size.
             warnings.simplefilter("ignore", DivergenceWarning)
+            warnings.simplefilter("ignore", CollapseWarning)
             result = assimilate(
                 method,
                 system,
@@ -135,11 +139,6 @@ class Experiments(LightningDataModule, ABC):
         estimate = result.mean.where(~result.mean.isnan(), self.climate.to(result.mean))
         truth = window.truth[:, window.burn_in :].to(estimate)
         return self.error(estimate[..., window.burn_in :, :], truth)
-
-    @torch.no_grad()
-    def validate(self, method: Method) -> float:
-        result = self.run(method, self.system, self.validation)
-        return self.score(result, self.validation).mean().item()
 
     def train_dataloader(self) -> Windows:
         return Windows(

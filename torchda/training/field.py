@@ -21,6 +21,7 @@ from torchda.io import plots
 from torchda.io.field import Field
 from torchda.methods.gaussian.interpolation import OptimalInterpolation
 from torchda.models.linear import Select
+from torchda.training.contenders import Contender
 from torchda.training.data import Experiments, Window, replaced
 
 log = logging.getLogger(__name__)
@@ -180,8 +181,8 @@ class FieldExperiments(Experiments):
         count = scored.sum((-2, -1)).clamp(min=1)
         return torch.linalg.vector_norm(errors, dim=(-2, -1)) / count.sqrt()
 
-    def baseline(self, tuned: Method) -> tuple[str, Method]:
-        return "optimal interpolation", OptimalInterpolation()
+    def baseline(self, tuned: Contender) -> Contender:
+        return Contender("optimal interpolation", OptimalInterpolation(), tuned.system)
 
     def notes(self) -> dict[str, Any]:
         return {"field_mean": self.mean}

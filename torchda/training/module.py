@@ -8,14 +8,16 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from torchda.core.method import Method, Smoother
-from torchda.core.random import derive_seed, generator_for, standard_normal
-from torchda.core.state import State, fill, fill_belief
+from torchda.core.method import Method
+from torchda.core.result import Result
+from torchda.core.state import State
+from torchda.core.system import StateSpaceModel
 from torchda.core.values import require_count, require_positive
 from torchda.io import checkpoints
 from torchda.training.data import Experiments, Window
-
-COLLAPSE = 20  # the ratio of error to spread from which an ensemble counts as collapsed
+from torchda.training.objectives import Objective
+from torchda.training.report import diagnostics
+from torchda.training.revival import revive
 
 
 @dataclass(frozen=True)
@@ -41,59 +43,51 @@ class Schedule:
 
 
 class FilterTraining(LightningModule):
-    """Minimise the RMSE of a method's estimates, over its parameters and its system's.
+    """Minimise an objective, over the parameters of a method and of the system that it is given.
 
     The ensemble is carried from each window to the next, and the gradient is not.
     """
 
     def __init__(
-        self, method: Method, data: Experiments, schedule: Schedule, notes: dict[str, Any]
+        self,
+        method: Method,
+        system: StateSpaceModel,
+        data: Experiments,
+        objective: Objective,
+        schedule: Schedule,
+        notes: dict[str, Any],
     ) -> None:
         """`notes` are plain containers that go into every checkpoint."""
         super().__init__()
-        self.method, self.system = method, data.system
-        self.data, self.schedule, self.notes = data, schedule, notes
+        self.method, self.system, self.data = method, system, data
+        self.objective, self.schedule, self.notes = objective, schedule, notes
         self._carried: State | None = None
         self._truths: list[Tensor] = []  # a smoother's window may reach back beyond the last one
 
     def training_step(self, window: Window) -> Tensor:
         state = self._carried if window.continues else None
-        result = self.data.run(self.method, self.system, window, state)
-        errors = self.data.score(result, window)
-        self._truths = [*(self._truths if window.continues else ()), *window.truth.unbind(1)]
-        self._carried = self._revive(result.state.detach(), errors, window)
-        error = errors.mean()
-        # In units of the field's own variation, one clipping threshold suits all data.
-        loss = error / self.data.scale
-        self.log("train/rmse", error, prog_bar=True)
-        self.log_dict({"train/loss": loss, "train/spread": spread(result.var)})
-        self.log("train/diverged", (result.diverged >= 0).float().sum())
+        result = self.data.run(self.method, self.system, window, state, self.objective.record)
+        loss = self.objective.cost(self.data, result, window).mean()
+        loss = loss / self.objective.unit(self.data)
+        self._carried = self._carry(result, window)
+        self._log("train", result, window)
+        self.log("train/loss", loss)
         # A window in which nothing learned has any say, such as one of gaps, changes nothing.
         return loss if loss.requires_grad else loss.requires_grad_()
 
-    def _revive(self, state: State, errors: Tensor, window: Window) -> State:
-        """Start again near the truth where an experiment diverged, or collapsed far from it.
-
-        A collapsed ensemble ignores the observations, and so gives no gradient to learn from.
-        """
-        members = state.belief.ensemble
-        collapsed = errors > COLLAPSE * members.var(-2).mean(-1).sqrt()
-        lost = (state.diverged >= 0) | collapsed
-        if not lost.any():
+    @torch.no_grad()
+    def _carry(self, result: Result, window: Window) -> State:
+        state = result.state.detach()
+        if not self.data.shows_truth:
             return state
-        generator = generator_for(derive_seed(window.seed, "revive"), state.cycle, members.device)
-        noise = 0.25 * self.data.scale * standard_normal(members.shape, generator, members)
-        # One member's noise moves the centre, so that the error is as large as the spread.
-        errors = noise[:, :1] + noise - noise.mean(1, True)
-        belief = fill_belief(state.belief, lost, 0)
-        held = self.method.held(belief) if isinstance(self.method, Smoother) else 1
-        rows = torch.stack(self._truths[-held:], 1).nan_to_num()[:, None] + errors[:, :, None]
-        fresh = {"ensemble": rows[:, :, -1]}
-        if held > 1:
-            fresh["earlier"] = rows[:, :, :-1]
-        revived = {name: getattr(belief, name) + fill(x, ~lost, 0) for name, x in fresh.items()}
-        diverged = state.diverged.clamp(max=-1)
-        return state._replace(belief=belief._replace(**revived), diverged=diverged)
+        self._truths = [*(self._truths if window.continues else ()), *window.truth.unbind(1)]
+        errors, std = self.data.score(result, window), 0.25 * self.data.scale
+        return revive(self.method, state, errors, self._truths, std, window.seed)
+
+    @torch.no_grad()
+    def _log(self, section: str, result: Result, window: Window) -> None:
+        for name, value in diagnostics(self.data, result, window).items():
+            self.log(f"{section}/{name}", value, prog_bar=name == self.objective.name, batch_size=1)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
@@ -102,16 +96,11 @@ class FilterTraining(LightningModule):
             optimizer.zero_grad()
 
     def validation_step(self, window: Window) -> None:
-        result = self.data.run(self.method, self.system, window)
-        scores = {
-            "val/spread": spread(result.var[:, window.burn_in :]),
-            "val/diverged": (result.diverged >= 0).float().sum(),
-        }
-        self.log("val/rmse", self.data.score(result, window).mean(), prog_bar=True, batch_size=1)
-        self.log_dict(scores, batch_size=1)
+        result = self.data.run(self.method, self.system, window, record=self.objective.record)
+        self._log("val", result, window)
 
-    def validation_rmse(self) -> float:
-        return self.data.validate(self.method)
+    def validation_cost(self) -> float:
+        return self.objective.validate(self.data, self.method, self.system)
 
     def configure_optimizers(self) -> Any:
         layers = (nn.Linear, nn.modules.conv._ConvNd, nn.RNNBase, nn.RNNCellBase)
@@ -137,8 +126,3 @@ class FilterTraining(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.checkpoint())
-
-
-def spread(var: Tensor) -> Tensor:
-    """The ensemble's own estimate of the RMSE, over the experiments that have one."""
-    return var.detach().mean(-1).sqrt().nanmean()

@@ -1,36 +1,62 @@
 """The comparison on test data that ends a run."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
-from rich.table import Table
+from rich.table import Column, Table
 from torch import Tensor
 
 from torchda.core.result import Result
-from torchda.training.data import Experiments
-from torchda.training.module import spread
+from torchda.training.contenders import Unknown
+from torchda.training.data import Experiments, Window
+from torchda.training.objectives import Likelihood
 
 FORMAT_VERSION = 1
 
+# Each column's key, heading and significant digits.
+COLUMNS = {
+    "rmse": ("RMSE", 4),
+    "rmse_standard_error": ("standard error", 2),
+    "spread": ("spread", 3),
+    "log_likelihood": ("log-lik. per cycle", 5),
+    "effective_size": ("ESS", 3),
+    "diverged": ("diverged", None),
+}
 
-def _standard_error(scores: Tensor) -> float | None:
-    return scores.std().item() / math.sqrt(len(scores)) if len(scores) > 1 else None
+
+def diagnostics(data: Experiments, result: Result, window: Window) -> dict[str, Tensor]:
+    """Means over the experiments of all that the result tells, and the count of those diverged."""
+    late = slice(window.burn_in, None)
+    found = {
+        "rmse": data.score(result, window).mean(),
+        # The filter's own estimate of the RMSE, over the experiments that have one.
+        "spread": result.var[:, late].mean(-1).sqrt().nanmean(),
+        "diverged": (result.diverged >= 0).float().sum(),
+    }
+    if result.log_likelihood is not None:
+        found["log_likelihood"] = -Likelihood().cost(data, result, window).mean()
+    if result.effective_size is not None:
+        found["effective_size"] = result.effective_size[:, late].nanmean()
+    return {name: value.detach() for name, value in found.items()}
 
 
-def compare(data: Experiments, learned: Result, baseline: Result) -> dict[str, Any]:
-    """Both methods saw the same experiments, so the gain's error comes from paired differences."""
+def compare(data: Experiments, results: Mapping[str, Result]) -> dict[str, Any]:
+    """The scores of the results, under their prefixes: "" if learned, "baseline_", and any others.
+
+    All saw the same experiments, so the gain's error comes from paired differences.
+    """
     metrics: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    scores = []
-    for prefix, result in {"": learned, "baseline_": baseline}.items():
-        scores.append(data.score(result, data.test).double())
-        mean_spread = spread(result.var[:, data.test.burn_in :]).item()
+    scores = {prefix: data.score(x, data.test).double() for prefix, x in results.items()}
+    for prefix, result in results.items():
+        found = diagnostics(data, result, data.test)
+        metrics |= {prefix + key: x.item() if x.isfinite() else None for key, x in found.items()}
         metrics |= {
-            f"{prefix}rmse": scores[-1].mean().item(),
-            f"{prefix}rmse_standard_error": _standard_error(scores[-1]),
-            f"{prefix}spread": mean_spread if math.isfinite(mean_spread) else None,
-            f"{prefix}diverged": int((result.diverged >= 0).sum()),
+            f"{prefix}rmse": scores[prefix].mean().item(),
+            f"{prefix}rmse_standard_error": _standard_error(scores[prefix]),
+            f"{prefix}diverged": int(found["diverged"]),
         }
-    gains = scores[1] - scores[0]
+    gains = scores["baseline_"] - scores[""]
     return metrics | {
         "gain": gains.mean().item(),
         "gain_standard_error": _standard_error(gains),
@@ -39,19 +65,41 @@ def compare(data: Experiments, learned: Result, baseline: Result) -> dict[str, A
     }
 
 
-def table(data: Experiments, metrics: dict[str, Any]) -> Table:
-    def figure(key: str, digits: int) -> str:
-        return "" if metrics[key] is None else f"{metrics[key]:#.{digits}g}"
+def parameters(unknowns: Mapping[str, Unknown]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"start": start, "learned": constant.value.tolist(), "true": true}
+        for name, (constant, start, true) in unknowns.items()
+    }
 
+
+def score_table(data: Experiments, metrics: dict[str, Any], names: Mapping[str, str]) -> Table:
+    """One row for each prefix in `names`."""
+    columns = {key: column for key, column in COLUMNS.items() if key in metrics}
+    # On a narrow terminal, the headings wrap between their words, and the names stay whole.
+    headings = [Column(text, min_width=len(text.split()[0])) for text, _ in columns.values()]
     title = "Test: " + data.test_title.format(**metrics)
-    result = Table("", "RMSE", "standard error", "spread", "diverged", title=title)
-    for name, prefix in {metrics["method"]: "", metrics["baseline"]: "baseline_"}.items():
-        figures = figure(f"{prefix}rmse", 4), figure(f"{prefix}rmse_standard_error", 2)
-        result.add_row(
-            name, *figures, figure(f"{prefix}spread", 3), str(metrics[f"{prefix}diverged"])
-        )
-    share = (
-        f" ({metrics['gain'] / metrics['baseline_rmse']:.1%})" if metrics["baseline_rmse"] else ""
-    )
-    result.add_row("gain", figure("gain", 3) + share, figure("gain_standard_error", 2))
-    return result
+    table = Table(Column(no_wrap=True), *headings, title=title, pad_edge=len(columns) < 6)
+    for prefix, name in names.items():
+        cells = [_cell(metrics.get(prefix + key), digits) for key, (_, digits) in columns.items()]
+        table.add_row(name.replace(", ", ",\n"), *cells)
+    gain, baseline = metrics["gain"], metrics["baseline_rmse"]
+    share = f" ({gain / baseline:.1%})" if baseline else ""
+    table.add_row("gain", _cell(gain, 3) + share, _cell(metrics["gain_standard_error"], 2))
+    return table
+
+
+def parameter_table(parameters: Mapping[str, Mapping[str, Any]]) -> Table:
+    table = Table("", "start", "learned", "true", title="Parameters")
+    for name, values in parameters.items():
+        table.add_row(name, *(_cell(value, 4) for value in values.values()))
+    return table
+
+
+def _cell(value: Any, digits: int | None) -> str:
+    if isinstance(value, list):
+        return ", ".join(_cell(item, digits) for item in value)
+    return "" if value is None else str(value) if digits is None else f"{value:#.{digits}g}"
+
+
+def _standard_error(scores: Tensor) -> float | None:
+    return scores.std().item() / math.sqrt(len(scores)) if len(scores) > 1 else None

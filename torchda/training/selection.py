@@ -23,7 +23,7 @@ class AtomicIO(TorchCheckpointIO):
 
 
 class Selection(Checkpoint):
-    """Write last.ckpt after each epoch, and best.ckpt when the validation RMSE is the lowest yet.
+    """Write last.ckpt after each epoch, and best.ckpt when the validation cost is the lowest yet.
 
     With `untrained`, the start competes too, so the best is never worse on validation than that.
     Lightning's own callback forgets the best score when a run resumes into another folder. Here
@@ -46,13 +46,15 @@ class Selection(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.global_step == 0:
-            score = module.validation_rmse()
-            module.logger.log_metrics({"val/rmse": score}, step=0)
+            score = module.validation_cost()
+            objective = module.objective
+            module.logger.log_metrics({f"val/{objective.name}": objective.sign * score}, step=0)
             self._save(trainer, self.untrained and self._consider(module, score))
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Taken out, so that an epoch without validation is not judged by an earlier one's score.
-        score = float(trainer.callback_metrics.pop("val/rmse", math.inf))
+        logged = trainer.callback_metrics.pop(f"val/{module.objective.name}", None)
+        score = math.inf if logged is None else module.objective.sign * float(logged)
         # A limit on steps or time may cut an epoch short, and no run can resume from its middle.
         if (
             trainer.fit_loop.epoch_loop.batch_progress.current.completed
@@ -64,7 +66,7 @@ class Selection(Checkpoint):
     def restore_best(self, module: Any) -> None:
         """Give the module its best weights, and make sure that best.ckpt holds them."""
         improved = self._judged_step != module.global_step and self._consider(
-            module, module.validation_rmse()
+            module, module.validation_cost()
         )
         module.load_state_dict(self.weights, strict=False)
         if improved or not self.best_path.exists():

@@ -1,30 +1,24 @@
 """The classical filter, tuned by a grid search that is one batched call."""
 
 import logging
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchda.analysis.localization import GaspariCohn
 from torchda.core.geometry import Geometry
 from torchda.core.method import Method
+from torchda.core.system import StateSpaceModel
 from torchda.training.data import Experiments
+from torchda.training.objectives import Objective
 
 log = logging.getLogger(__name__)
 
-Factory = Callable[[float | Tensor, GaspariCohn | None], Method]
+Grid = Mapping[str, Sequence[float] | None]  # None for a setting that is switched off
+Tuned = dict[str, float | None]
 
-
-class Tuned(NamedTuple):
-    inflation: float
-    half_width: float | None
-
-    def method(self, make: Factory) -> Method:
-        return make(
-            self.inflation, None if self.half_width is None else GaspariCohn(self.half_width)
-        )
+# A best value here is no sign that its grid is too narrow.
+NATURAL_ENDS = {"inflation": (1,), "jitter": (0,), "threshold": (0, 1)}
 
 
 def default_half_widths(geometry: Geometry) -> list[float]:
@@ -37,29 +31,32 @@ def default_half_widths(geometry: Geometry) -> list[float]:
 
 @torch.no_grad()
 def tune(
-    make: Factory,
+    make: Callable[..., Method],
+    system: StateSpaceModel,
     data: Experiments,
-    inflations: Sequence[float],
-    half_widths: Sequence[float] | None,
+    objective: Objective,
+    grid: Grid,
     experiments: int,
 ) -> Tuned:
-    """The pair with the lowest mean RMSE on the first `experiments` of the validation data."""
+    """The arguments of `make` with the lowest mean cost on the first validation `experiments`."""
     window = data.validation.first(experiments)
-    # The batch axes are (inflation, half-width, experiment).
-    inflation = window.y.new_tensor(inflations).reshape(-1, 1, 1, 1)
-    taper = GaspariCohn(window.y.new_tensor(half_widths).reshape(-1, 1, 1)) if half_widths else None
-    result = data.run(make(inflation, taper), data.system, window, progress=None)
-    scores = data.score(result, window).mean(-1)
-    row, column = divmod(int(scores.argmin()), scores.shape[1])
-    best = Tuned(float(inflations[row]), float(half_widths[column]) if half_widths else None)
+    axes = {name: values for name, values in grid.items() if values is not None}
+    # Each setting has a batch axis of its own, before those of the experiments and components.
+    settings = {
+        name: window.y.new_tensor(values).reshape(-1, *[1] * (len(axes) - axis + 1))
+        for axis, (name, values) in enumerate(axes.items())
+    }
+    off = dict.fromkeys(grid)
+    result = data.run(make(**off | settings), system, window, None, objective.record, progress=None)
+    costs = objective.cost(data, result, window).mean(-1)
+    where = map(int, np.unravel_index(int(costs.argmin()), costs.shape))
+    best = {name: float(axes[name][index]) for name, index in zip(axes, where, strict=True)}
+    for name, value in best.items():
+        _warn_at_edge(name, value, axes[name])
+    return off | best
 
-    # No inflation at all is a natural end of its grid, and no sign that the grid is too narrow.
-    if best.inflation != 1:
-        _warn_at_edge("tuning.inflation", best.inflation, inflations)
-    _warn_at_edge("tuning.half_width", best.half_width, half_widths or ())
-    return best
 
-
-def _warn_at_edge(key: str, best: float | None, grid: Sequence[float]) -> None:
-    if len(grid) > 1 and best in (min(grid), max(grid)):
-        log.warning(f"The best value is at the end of {key}: a wider grid may do better.")
+def _warn_at_edge(name: str, best: float, values: Sequence[float]) -> None:
+    at_edge = len(values) > 1 and best in (min(values), max(values))
+    if at_edge and best not in NATURAL_ENDS.get(name, ()):
+        log.warning(f"The best value is at the end of tuning.{name}: a wider grid may do better.")

@@ -24,7 +24,7 @@ class TwinExperiments(Experiments):
     """Trajectories of the system itself: new ones in each epoch, and fixed ones for scoring.
 
     A truth starts from the system's prior and runs `spin_up` cycles to reach the attractor. The
-    members start from N(truth, initial_std²).
+    members start from N(truth, initial_std²), or from the prior if `initial_std` is None.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class TwinExperiments(Experiments):
         window: int,
         windows: int,
         spin_up: int,
-        initial_std: float,
+        initial_std: float | None,
         burn_in: int,
         val_experiments: int,
         val_cycles: int,
@@ -44,7 +44,9 @@ class TwinExperiments(Experiments):
         test_cycles: int,
     ) -> None:
         super().__init__()
-        require_positive("data.initial_std", initial_std)
+        self.shows_truth = initial_std is not None
+        if self.shows_truth:
+            require_positive("data.initial_std", initial_std)
         self.system, self.seed, self.initial_std = system, seed, initial_std
         self.batch_size = require_count("data.batch_size", batch_size, 1)
         self.window = require_count("data.window", window, 1)
@@ -86,6 +88,8 @@ class TwinExperiments(Experiments):
     def adapt(
         self, method: Method, system: StateSpaceModel, window: Window
     ) -> tuple[Method, StateSpaceModel]:
+        if not self.shows_truth:
+            return method, system
         return method, replaced(system, prior=Gaussian(window.truth[:, 0], std=self.initial_std))
 
     def error(self, estimate: Tensor, truth: Tensor) -> Tensor:
@@ -94,6 +98,6 @@ class TwinExperiments(Experiments):
     def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
         errors = {
             name: (estimate.mean.cpu() - window.truth.cpu())[:, window.burn_in :].numpy()
-            for name, estimate in {"learned filter": result, "tuned filter": baseline}.items()
+            for name, estimate in {"learned filter": result, "baseline": baseline}.items()
         }
         return {"errors": plots.error_comparison(errors)}

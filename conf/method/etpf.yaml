@@ -1,0 +1,4 @@
+_target_: torchda.ETPF
+members: 64
+inflation: ${inflation}
+rejuvenation: 0.2

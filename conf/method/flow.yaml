@@ -1,0 +1,4 @@
+_target_: torchda.ParticleFlowFilter
+members: 24
+inflation: ${inflation}
+steps: 16

@@ -1,0 +1,2 @@
+# The transition itself.
+value: null

@@ -1,0 +1,2 @@
+# Not learned: the locally optimal Gaussian.
+_target_: torchda.OptimalProposal

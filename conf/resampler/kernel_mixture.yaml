@@ -1,0 +1,2 @@
+_target_: torchda.resampling.KernelMixture
+bandwidth: 1.0

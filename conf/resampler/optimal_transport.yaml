@@ -1,0 +1,3 @@
+_target_: torchda.resampling.OptimalTransport
+epsilon: 0.1
+iterations: 30

@@ -1,0 +1,2 @@
+_target_: torchda.resampling.Soft
+alpha: 0.5

@@ -1,0 +1,69 @@
+"""The filters of a run: the one that learns, and those that it is tested beside."""
+
+import logging
+import math
+
+from omegaconf import DictConfig
+
+from torchda.cli import systems
+from torchda.cli.families import Family, family
+from torchda.core.system import StateSpaceModel
+from torchda.core.values import require_count
+from torchda.training.contenders import Contender
+from torchda.training.data import Experiments
+from torchda.training.objectives import Objective
+from torchda.training.tuning import Tuned, tune
+
+log = logging.getLogger(__name__)
+
+
+class Lineup:
+    """Tunes the classical filter, unless `tuned` is given, and builds all that are tested.
+
+    Attributes:
+        learner, baseline: Both start from the same system, but only the learner's may change.
+        contenders: Those two and any references, by their prefix in the metrics.
+        unknowns: The parameters that the learner's system has to learn.
+    """
+
+    def __init__(
+        self, cfg: DictConfig, data: Experiments, objective: Objective, tuned: Tuned | None
+    ) -> None:
+        methods, self.unknowns = family(cfg, data), systems.unknowns(cfg)
+        system = start = data.system
+        if self.unknowns:
+            device = data.system._like().device
+            system = systems.system(cfg, self.unknowns).to(device)
+            start = systems.system(cfg, systems.unknowns(cfg)).to(device).requires_grad_(False)
+        self.tuned = tuned or _tune(methods, start, objective)
+
+        method, classical = methods.learned(self.tuned), methods.classical(**self.tuned)
+        self.learns = any(p.requires_grad for p in (*method.parameters(), *system.parameters()))
+        kind = "learned" if self.learns else "fixed"
+        self.learner = Contender(f"{kind} {methods.name(method)}", method, system)
+        rival = Contender(f"tuned {methods.name(classical)}", classical, start)
+        self.baseline = data.baseline(rival)
+        references = {
+            prefix: Contender(methods.name(reference), reference, system)
+            for prefix, reference in methods.references(self.tuned).items()
+        }
+        if self.unknowns:
+            self.learner = self.learner._replace(name="learned system")
+            self.baseline = self.baseline._replace(name="starting system")
+            references["true_"] = Contender("true system", method, data.system)
+        self.contenders = {"": self.learner, "baseline_": self.baseline} | references
+
+
+def _tune(methods: Family, system: StateSpaceModel, objective: Objective) -> Tuned:
+    data, grid = methods.data, methods.grid()
+    experiments = require_count("tuning.experiments", methods.cfg.tuning.experiments, 1)
+    # A mistake in the learned slots should show now, and not after the search.
+    trial = methods.learned({name: values[0] if values else None for name, values in grid.items()})
+    data.run(trial, system, data.validation.first(1, 2), record=objective.record)
+
+    settings = math.prod(len(values) for values in grid.values() if values)
+    log.info(f"Tuning the classical filter on {settings} settings")
+    tuned = tune(methods.classical, system, data, objective, grid, experiments)
+    found = [f"{name.replace('_', '-')} {x:g}" for name, x in tuned.items() if x is not None]
+    log.info(f"Tuned: {', '.join(found)}")
+    return tuned

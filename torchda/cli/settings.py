@@ -1,0 +1,38 @@
+"""Read sections of a configuration, with errors that name them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+T = TypeVar("T")
+
+
+def plain(node: DictConfig) -> dict[str, Any]:
+    return OmegaConf.to_container(node, resolve=True, throw_on_missing=True)  # type: ignore[return-value]
+
+
+def make(node: Any, **arguments: Any) -> Any:
+    return instantiate(node, _convert_="all", **arguments)
+
+
+def call(section: str, function: Callable[..., T], *arguments: Any, **settings: Any) -> T:
+    """Call a function with the settings of a section, and name any that it does not take."""
+    try:
+        inspect.signature(function).bind(*arguments, **settings)
+    except TypeError as error:
+        raise ValueError(f"The settings under `{section}` do not fit: {error}.") from None
+    return function(*arguments, **settings)
+
+
+def choice(cfg: DictConfig, key: str, options: dict[str, T]) -> T:
+    if not isinstance(cfg[key], str) or cfg[key] not in options:
+        raise ValueError(f"{key} must be {' or '.join(options)}; got {cfg[key]!r}.")
+    return options[cfg[key]]
+
+
+def dtype_of(cfg: DictConfig) -> torch.dtype:
+    return choice(cfg, "dtype", {"float32": torch.float32, "float64": torch.float64})

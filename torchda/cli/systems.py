@@ -1,0 +1,114 @@
+"""The system of a simulated truth, and the filter's own if it has parameters to learn."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf
+
+from torchda.cli.settings import call, dtype_of, make, plain
+from torchda.core.distributions import Gaussian
+from torchda.core.system import StateSpaceModel
+from torchda.core.values import current, require_count, require_non_negative, require_positive
+from torchda.learned.constant import Bounded
+from torchda.models.linear import Select
+from torchda.training.contenders import Unknown
+
+NOISES = ("process_std", "observation.std")
+
+
+def true_system(cfg: DictConfig) -> StateSpaceModel:
+    # It makes the truth, which must not move with the optimiser.
+    return system(cfg, {}).requires_grad_(False)
+
+
+def system(cfg: DictConfig, unknowns: Mapping[str, Unknown]) -> StateSpaceModel:
+    """The configured system, with learned constants in place of the unknown settings."""
+    learned = {key: unknown.constant for key, unknown in unknowns.items()}
+    arguments = {k.removeprefix("model."): v for k, v in learned.items() if k not in NOISES}
+    if not _is_whole(cfg):
+        return _around(make(cfg.model, **arguments), cfg, learned).to(dtype_of(cfg))
+    if cfg.process_std or cfg.get("observation") or cfg.geometry:
+        raise ValueError(
+            f"{cfg.model._target_} is a whole system, with its own noises and observations. "
+            "Leave out process_std, observation and geometry."
+        )
+    return make(cfg.model, **arguments).to(dtype_of(cfg))
+
+
+def _is_whole(cfg: DictConfig) -> bool:
+    cls = get_object(cfg.model._target_)
+    if isinstance(cls, type) and issubclass(cls, StateSpaceModel):
+        return True
+    if "prior" not in cfg or "observation" not in cfg:
+        raise ValueError("A simulated truth needs a model with a prior, such as model=lorenz96.")
+    return False
+
+
+def _around(dynamics: Any, cfg: DictConfig, learned: Mapping[str, Bounded]) -> StateSpaceModel:
+    prior = call("prior", Gaussian, **plain(cfg.prior))
+    mean = current(prior.mean)
+    dim = prior.dim or getattr(dynamics, "dim", None) or (len(mean) if mean.ndim else None)
+    if dim is None:
+        raise ValueError(
+            "The state's size is unknown. Give prior.mean one value for each variable."
+        )
+    require_positive("observation.std", cfg.observation.std)
+    require_non_negative("process_std", cfg.process_std)
+    process_std = learned.get("process_std", cfg.process_std)
+    return StateSpaceModel(
+        dynamics,
+        _operator(cfg.observation, dim),
+        Gaussian(mean.expand(dim).clone(), std=prior.std),
+        Gaussian(std=learned.get("observation.std", cfg.observation.std)),
+        Gaussian(std=process_std) if process_std else None,
+        None if cfg.geometry is None else make(cfg.geometry),
+    )
+
+
+def _operator(seen: DictConfig, dim: int) -> Any:
+    if seen.operator is not None:
+        return make(seen.operator)
+    if seen.indices is not None:
+        return Select(plain(seen)["indices"])
+    return Select(range(0, dim, require_count("observation.every", seen.every, 1)))
+
+
+def unknowns(cfg: DictConfig) -> dict[str, Unknown]:
+    """The settings that are listed under `learn`, each at its start."""
+    entries = dict(_entries(plain(cfg.learn)))
+    if entries and cfg.data.kind == "field":
+        raise ValueError("`learn` is for simulated truths. A field's model is learned anyway.")
+    return {key: _unknown(cfg, key, entry) for key, entry in entries.items()}
+
+
+def _entries(node: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    for name, entry in node.items():
+        if isinstance(entry, dict) and "start" in entry:
+            yield prefix + name, entry
+        elif isinstance(entry, dict):
+            yield from _entries(entry, f"{prefix}{name}.")
+        elif entry is not None:
+            raise ValueError(
+                f"learn.{prefix}{name} is {entry!r}. A parameter to learn takes a start and any "
+                "limits, as in '+learn.model.rho={start:20,lower:0}'."
+            )
+
+
+def _unknown(cfg: DictConfig, key: str, entry: dict[str, Any]) -> Unknown:
+    true = OmegaConf.select(cfg, key)
+    true = OmegaConf.to_object(true) if OmegaConf.is_list(true) else true
+    if not (key in NOISES or key.startswith("model.")) or not isinstance(true, int | float | list):
+        raise ValueError(
+            f"learn.{key} names no number of this system. It may name those under `model`, "
+            f"{' and '.join(NOISES)}. To drop an experiment's own entries, use learn=none."
+        )
+
+    def constant(start: Any, lower: float | None = None, upper: float | None = None) -> Bounded:
+        try:
+            return Bounded(start, lower, upper)
+        except ValueError as error:
+            raise ValueError(f"learn.{key}: {error}") from None
+
+    limits = {"lower": 0.0} if key in NOISES else {}
+    return Unknown(call(f"learn.{key}", constant, **limits | entry), entry["start"], true)
