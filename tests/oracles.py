@@ -169,3 +169,15 @@ def ienks(members, model, observe, y, r, taper, lag, solve, inflation=1.0, noise
         rows[first:], noise[first + 1 : k + 1] = run(fitted)
         filtered.append(rows[-1])
     return np.array(filtered), np.array(rows)
+
+
+def filter_on_a_grid(mean, var, f, q, observe, r, y):
+    """A scalar state by quadrature: the grid, each row's probabilities on it, and log p(y)."""
+    grid, step = np.linspace(-8, 8, 641, retstep=True)
+    transition = step * stats.norm.pdf(grid[:, None], f * grid, q**0.5)
+    forecast, rows, evidence = step * stats.norm.pdf(grid, mean, var**0.5), [], 0.0
+    for value in np.asarray(y):
+        joint = forecast * stats.norm.pdf(value, observe(grid), r**0.5)
+        rows.append(joint / joint.sum())
+        forecast, evidence = transition @ rows[-1], evidence + np.log(joint.sum())
+    return grid, np.array(rows), evidence

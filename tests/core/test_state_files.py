@@ -46,6 +46,29 @@ def test_a_smoothers_state_of_format_1_continues(kind, method):
     close(torch.cat([result.revised.mean, result.revised.var], -1), [[1, 0.5], [11, 0.5]])
 
 
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("particles", da.ParticleFilter(2, threshold=0)),
+        ("paths", da.FixedLagParticleSmoother(2, 2, threshold=0)),
+        ("trace", da.ParticleSmoother(2, threshold=0)),
+    ],
+)
+def test_a_particle_state_of_format_1_continues(kind, method):
+    # The particles [0, 1] at time 0.5, where y = −0.5 weighs them e to 1. Then time 2, with u = 3.
+    state = da.load_state(SAMPLES / f"{kind}_v1.state")
+    system = local_level(
+        dynamics=lambda x, t, dt, u: x + t * dt * u, process_noise=da.Gaussian(std=1e-9)
+    )
+    result = da.assimilate(method, system, tensor([[7.5]]), times=[3], inputs=[[-1]], state=state)
+    close(result.state.belief.ensemble[:, 0], [6, 7], 1e-7)
+    close(result.state.belief.log_weights.exp(), [0.5, 0.5], 1e-7)
+    if kind != "particles":
+        close(
+            torch.cat([result.revised.mean, result.revised.var], -1), [[0.5] * 2, [9.5, 0.5]], 1e-7
+        )
+
+
 def test_one_state_continues_into_a_batch_of_another_precision(saved):
     y = torch.tensor([[[3.0]], [[0.5]]])
     result = da.assimilate(da.KalmanFilter(), local_level(), y, state=da.load_state(str(saved)))

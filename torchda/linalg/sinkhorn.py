@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchda.linalg.basic import identity
 
-ABSORB_EVERY = 5
+ABSORB_EVERY = 10
+OVERSHOOT = 0.7
 NEGLIGIBLE = -40.0  # smaller exponents change no sum, and their products would be subnormal
 
 
@@ -55,10 +56,17 @@ def _potential(logits: Tensor, log_mass: Tensor, first_share: Tensor, iterations
         peak = log_plan.amax(-2, keepdim=True)
         kernel = log_plan.sub_(peak).clamp_(min=NEGLIGIBLE).exp_()
         scaling = mass / kernel.sum(-2, keepdim=True)
+        rows = torch.ones_like(kernel[..., :1]).mT
         for _ in range(min(ABSORB_EVERY, iterations - stage * ABSORB_EVERY) - 1):
-            scaling = mass / ((scaling @ kernel.mT).reciprocal_() @ kernel)
+            rows = _overrelaxed(rows, (scaling @ kernel.mT).reciprocal_())
+            scaling = _overrelaxed(scaling, mass / (rows @ kernel))
         dual = dual + (scaling.log() - peak) / share
     return log_mass + dual
+
+
+def _overrelaxed(old: Tensor, new: Tensor) -> Tensor:
+    """Going on past a small step speeds the convergence (Thibault et al., 2021)."""
+    return (new / old).clamp_(0.5, 2).pow_(OVERSHOOT).mul_(new)
 
 
 def _solve_linearised(

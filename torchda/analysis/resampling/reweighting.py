@@ -112,7 +112,7 @@ class KernelMixture(Reweighting):
 
     bandwidth: Value
 
-    def __init__(self, bandwidth: Value = 0.5, base: Selection | None = None) -> None:
+    def __init__(self, bandwidth: Value = 1.0, base: Selection | None = None) -> None:
         super().__init__(base)
         store(self, "bandwidth", bandwidth)
         require_positive("bandwidth", self.bandwidth)
