@@ -10,8 +10,8 @@ strict: false  # true: exit with status 1 unless every row ran and passed
 
 hydra:
   run:
-    dir: outputs/benchmarks/${now:%Y-%m-%d_%H-%M-%S}-${unique_suffix:}
+    dir: outputs/benchmarks/${run_name:}
   sweep:
-    dir: outputs/benchmarks/${now:%Y-%m-%d_%H-%M-%S}-${unique_suffix:}
+    dir: outputs/benchmarks/${run_name:}
   job:
     chdir: false

@@ -1,6 +1,5 @@
-"""Benchmark torchda: `python scripts/benchmark.py suite=accuracy` or `suite=speed`."""
+"""Benchmark torchda: `python scripts/benchmark.py suite=accuracy`, `speed` or `gradients`."""
 
-import secrets
 import sys
 from pathlib import Path
 
@@ -9,6 +8,8 @@ from benchmarks.config import BenchmarkError
 from benchmarks.suites import run_suite
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
+
+from torchda.cli.launch import unique_name
 
 
 @hydra.main(config_path="../conf", config_name="benchmark", version_base="1.3")
@@ -22,6 +23,5 @@ def main(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    # Runs that start within the same second must not share a folder.
-    OmegaConf.register_new_resolver("unique_suffix", lambda: secrets.token_hex(3), use_cache=True)
+    OmegaConf.register_new_resolver("run_name", unique_name, use_cache=True)
     main()

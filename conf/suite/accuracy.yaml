@@ -111,6 +111,14 @@ rows:
       inflation: 1.02
       rotate: true
     published: 0.31
+  l63_particles_100:
+    setup: l63_standard
+    method: {_target_: torchda.ParticleFilter, particles: 100, threshold: 0.3, jitter: 2.4}
+    published: 0.38
+  l63_particles_800:
+    setup: l63_standard
+    method: {_target_: torchda.ParticleFilter, particles: 800, threshold: 0.2, jitter: 0.9}
+    published: 0.28
   nile:
     setup: nile
     method: {_target_: torchda.KalmanFilter}

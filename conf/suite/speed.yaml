@@ -23,6 +23,13 @@ peers:
     python_version: null
     python: null
     batched: false
+  pydpf:
+    # It is pure Python, so it can run on the very PyTorch that torchda runs on. The others are
+    # what it imports beyond torchda's own dependencies.
+    requirements:
+      [pydpf==1.2.3, joblib==1.6.0, cloudpickle==3.1.3, polars==2.1.0, polars-runtime-32==2.1.0]
+    shares_packages: true
+    batched: true
 
 # A target is the least ratio of the peer's time to torchda's. The peers' options point at the
 # method's, so that an override changes the work on both sides. A row may have its own `cycles`,
@@ -93,6 +100,107 @@ rows:
     batches:
       - {size: 64, target: 15}
       - {size: 1, target: null}
+  pf_lorenz:
+    setup: l63_standard
+    cycles: 300
+    method: {_target_: torchda.ParticleFilter, particles: 800, threshold: 0.2, jitter: 0.9}
+    peer: dapper
+    peer_method: PartFilt
+    peer_options:
+      N: ${..method.particles}
+      NER: ${..method.threshold}
+      reg: ${..method.jitter}
+    batches:
+      - {size: 64, target: 3}
+      - {size: 1, target: null}
+  # pydpf's filters resample in every cycle, as a threshold of 1 does. Each row is timed forward,
+  # then forward and backward.
+  pf_systematic: &differentiable
+    setup: autoregression
+    model: {F: 0.7, Q: 0.5, R: 1.0}
+    dim: 4
+    cycles: 100
+    peer: pydpf
+    batches:
+      - {size: 64, target: 1}
+      - {size: 1, target: null}
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 1000
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.Systematic}
+    peer_options:
+      particles: ${..method.particles}
+      filter: StraightThroughDPF
+  pf_multinomial:
+    <<: *differentiable
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 1000
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.Multinomial}
+    peer_options:
+      particles: ${..method.particles}
+      filter: StraightThroughDPF
+      multinomial: true
+  pf_soft:
+    <<: *differentiable
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 1000
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.Soft, alpha: 0.5}
+    peer_options:
+      particles: ${..method.particles}
+      filter: SoftDPF
+      softness: ${..method.resampler.alpha}
+  pf_stop_gradient:
+    <<: *differentiable
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 1000
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.StopGradient}
+    peer_options:
+      particles: ${..method.particles}
+      filter: StopGradientDPF
+  pf_marginal:
+    <<: *differentiable
+    cycles: 50
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 100
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.MarginalStopGradient}
+    peer_options:
+      particles: ${..method.particles}
+      filter: MarginalStopGradientDPF
+  pf_kernel:
+    <<: *differentiable
+    cycles: 50
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 100
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.KernelMixture, bandwidth: 0.5}
+    peer_options:
+      particles: ${..method.particles}
+      filter: KernelDPF
+      std: 0.18  # bandwidth × N^(−1/8) × the steady analysis spread, 0.642
+  pf_transport:
+    <<: *differentiable
+    dim: 1  # with more, pydpf would scale all variables by the widest
+    cycles: 15
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 100
+      threshold: 1.0
+      resampler: {_target_: torchda.resampling.OptimalTransport, epsilon: 0.13}
+    peer_options:
+      particles: ${..method.particles}
+      filter: OptimalTransportDPF
+      # pydpf scales both clouds by the forecast spread, and torchda one by the analysis spread.
+      regularisation: 0.1  # epsilon × the steady ratio of those spreads, 0.766
   esmda_float32: &esmda
     setup: linear_inverse
     dtype: float32

@@ -15,6 +15,7 @@ from .config import (
     Config,
     build_method,
     choose,
+    ensemble_size,
     number,
     require,
     whole_number,
@@ -69,8 +70,9 @@ def score_twin(name: str, row: Config, suite: Config, seed: int) -> Config:
         arguments[row["climatology"]] = setups.climatology(twin, dtype, seed + 2)
     method = build_method(name, row, **arguments).to(dtype)
 
-    # The table counts the diverged experiments, which makes the warning redundant.
+    # The table counts the lost and the diverged experiments, which makes warnings redundant.
     with warnings.catch_warnings(action="ignore", category=da.DivergenceWarning):
+        warnings.simplefilter("ignore", da.CollapseWarning)
         result = da.assimilate(
             method, twin.system(dtype), y.to(dtype), seed=seed + 1, progress=False
         )
@@ -81,7 +83,7 @@ def score_twin(name: str, row: Config, suite: Config, seed: int) -> Config:
     summary = summarize(scores, lost_above=suite["lost_factor"] * published)
     return {
         "row": name,
-        "members": row["method"].get("members"),
+        "members": ensemble_size(row),
         "cycles": cycles,
         **summary,
         "smoothed_median": statistics.median(smoothed) if "lag" in row["method"] else None,

@@ -45,6 +45,20 @@ def require(name: str, section: Any, *keys: str) -> None:
         raise BenchmarkError(f"{name} lacks {', '.join(missing)}.")
 
 
+def check_batches(name: str, batches: Any) -> None:
+    if not isinstance(batches, list) or not batches:
+        raise BenchmarkError(f"{name} should be a list like [{{size:8,target:2}}].")
+    for batch in batches:
+        require(f"An entry of {name}", batch, "size")
+        whole_number(f"A size in {name}", batch["size"], 1)
+        if batch.get("target") is not None:
+            number(f"A target in {name}", batch["target"])
+
+
+def ensemble_size(row: Config) -> int | None:
+    return row["method"].get("members", row["method"].get("particles"))
+
+
 def setting(key: str, name: str, row: Config, suite: Config) -> tuple[str, Any]:
     """The full name and the value of a setting of the suite that a row may replace."""
     if row.get(key) is None:

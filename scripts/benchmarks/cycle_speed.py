@@ -17,10 +17,10 @@ from .config import (
     BenchmarkError,
     Config,
     build_method,
-    number,
+    check_batches,
+    ensemble_size,
     require,
     setting,
-    whole_number,
 )
 from .peers import PeerError, Worker
 from .timing import Data, Job, Timing, measure
@@ -29,15 +29,10 @@ from .timing import Data, Job, Timing, measure
 def check(name: str, row: Config, suite: Config) -> None:
     where = f"suite.rows.{name}"
     require(where, row, "peer_method", "batches")
-    require(f"{where}.method", row["method"], "members")
+    if ensemble_size(row) is None:
+        raise BenchmarkError(f"{where}.method lacks members or particles.")
     setups.twin_of(name, row, suite)
-    if not isinstance(row["batches"], list) or not row["batches"]:
-        raise BenchmarkError(f"{where}.batches should be a list like [{{size:8,target:2}}].")
-    for batch in row["batches"]:
-        require(f"An entry of {where}.batches", batch, "size")
-        whole_number(f"A size in {where}.batches", batch["size"], 1)
-        if batch.get("target") is not None:
-            number(f"A target in {where}.batches", batch["target"])
+    check_batches(f"{where}.batches", row["batches"])
 
 
 def run(
@@ -50,7 +45,7 @@ def run(
 ) -> Iterator[Config]:
     twin, cycles = setups.twin_of(name, row, suite)
     experiments = max(suite["repeats"], *(batch["size"] for batch in row["batches"]))
-    data = make_data(twin, cycles, experiments, row["method"]["members"], seed)
+    data = make_data(twin, cycles, experiments, ensemble_size(row), seed)
     theirs: dict[int, Timing] = {}
     problem = worker.problem
     for batch in row["batches"]:
@@ -78,7 +73,7 @@ def run(
                 problem = str(error)
         yield {
             "row": name,
-            "members": row["method"]["members"],
+            "members": ensemble_size(row),
             "batch": job.batch,
             "cycles": cycles,
             "peer": row["peer"],
@@ -106,8 +101,9 @@ def time_torchda(method: Method, twin: setups.Twin, job: Job, data: Data) -> Tim
         result = da.assimilate(method, system, torch.from_numpy(y), seed=job.seed, progress=False)
         return (result.filtered or result).mean.numpy()
 
-    # The report counts the diverged experiments, which makes the warning redundant.
+    # The report gives the RMSE and counts the diverged experiments, so no warning is needed.
     with warnings.catch_warnings(action="ignore", category=da.DivergenceWarning):
+        warnings.simplefilter("ignore", da.CollapseWarning)
         return measure(assimilate, data, job, dtype=job.dtype, threads=torch.get_num_threads())
 
 

@@ -2,11 +2,12 @@
 
 import os
 import shutil
+import site
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .exchange import read_timing, write_job
 
 PACKAGE = Path(__file__).resolve().parent
 DEFAULT_FOLDER = PACKAGE.parents[1] / ".peers"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class PeerError(Exception):
@@ -28,6 +30,8 @@ class Peer:
     python_version: str | None = None
     python: str | None = None
     environment: dict[str, Any] = field(default_factory=dict)  # variables set for its worker
+    # Run on this Python and this PyTorch, whatever it declares, and install `requirements` alone.
+    shares_packages: bool = False
 
 
 def execute(*command: str | Path, **options: Any) -> subprocess.CompletedProcess[str]:
@@ -102,12 +106,23 @@ def is_installed(python: Path, peer: Peer) -> bool:
     return ask(python, "-I", "-c", program, *names) == " ".join(peer.requirements)
 
 
+def share_packages(python: Path) -> None:
+    """Let another environment of this Python import our packages, after its own."""
+    theirs = ask(python, "-I", "-c", "import sysconfig; print(sysconfig.get_path('purelib'))")
+    if theirs is None:
+        raise PeerError(f"{python} does not say where its packages are.")
+    ours = [site.getusersitepackages()] if site.ENABLE_USER_SITE else []
+    Path(theirs, "shared.pth").write_text("\n".join(ours + site.getsitepackages()) + "\n")
+
+
 def prepare(peer: Peer, folder: Path, announce: Callable[[str], None]) -> Path:
     """The interpreter of the peer's environment, which is built unless it is there already."""
     home = folder / peer.name
     python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if is_installed(python, peer):
-        return python
+    flags = []
+    if peer.shares_packages:
+        peer = replace(peer, python_version="{}.{}".format(*sys.version_info))
+        flags = ["--no-deps", "--ignore-requires-python"]
 
     if not os.path.exists(home):
         done = execute(find_python(peer), "-m", "venv", home)
@@ -116,9 +131,13 @@ def prepare(peer: Peer, folder: Path, announce: Callable[[str], None]) -> Path:
             raise PeerError(f"Making {home} failed: {last_words(done)}.")
     elif not works(python, peer.python_version):
         raise PeerError(f"{home} is not a usable environment. Delete it and run again.")
+    if peer.shares_packages:
+        share_packages(python)
+    if is_installed(python, peer):
+        return python
 
     announce(f"Installing {' '.join(peer.requirements)} in {home} (once; it may take minutes)")
-    done = execute(python, "-I", "-m", "pip", "install", *peer.requirements)
+    done = execute(python, "-I", "-m", "pip", "install", *flags, *peer.requirements)
     if done.returncode:
         log = home / "install.log"
         log.write_text(done.stdout + done.stderr, encoding="utf-8")
@@ -134,6 +153,10 @@ class Worker:
     python: Path | None
     problem: str | None = None
 
+    def with_threads(self, threads: int) -> "Worker":
+        environment = dict.fromkeys(THREAD_VARIABLES, threads) | self.peer.environment
+        return replace(self, peer=replace(self.peer, environment=environment))
+
     def run(self, job: Any, **arrays: Any) -> dict[str, Any]:
         """The fields of the job's timing, measured in a new process."""
         if self.python is None:
@@ -147,3 +170,8 @@ class Worker:
             if done.returncode:
                 raise PeerError(f"Its worker failed: {last_words(done)}.")
             return read_timing(Path(folder))
+
+
+def own_worker(name: str) -> Worker:
+    """One of torchda's programs, which runs in this environment."""
+    return Worker(Peer(name, [], batched=False), Path(sys.executable))

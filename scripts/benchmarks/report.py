@@ -92,8 +92,10 @@ def show_accuracy(console: Console, suite: Config, rows: list[Config]) -> None:
 
 
 def show_speed(console: Console, suite: Config, rows: list[Config]) -> None:
-    if twins := [row for row in rows if "cycles" in row]:
+    if twins := [row for row in rows if "shared_experiments" in row]:
         show_cycles(console, suite, twins)
+    if passes := [row for row in rows if "backward" in row]:
+        show_passes(console, suite, passes)
     if steps := [row for row in rows if "parameters" in row]:
         show_steps(console, suite, steps)
 
@@ -151,6 +153,44 @@ def side_cells(row: Config, key: str) -> list[str]:
         f"{side['rmse']:.3f} ({row['shared_experiments']})",
         side["precision"],
         str(side["threads"]),
+    ]
+
+
+def show_passes(console: Console, suite: Config, rows: list[Config]) -> None:
+    table = new_table(
+        f"Microseconds per experiment and cycle: median of {suite['repeats']} runs",
+        ["row", "batch", "side"],
+        ["µs", "RMSE", "log-lik.", "ratio", "target", "verdict"],
+    )
+    notes = [
+        "Each side runs in a process of its own, on the same model and data. "
+        "+ backward: the forward pass, then the log-likelihood's gradient by F, Q and R.",
+        "RMSE and log-lik.: the mean excess over the Kalman filter's.",
+    ]
+    for row in rows:
+        table.add_row(
+            row["row"], str(row["batch"]), "torchda", *pass_cells(row, "ours"), *ratio_cells(row)
+        )
+        work = "+ backward" if row["backward"] else "forward"
+        table.add_row(f"  {work}", "", row["peer"], *pass_cells(row, "theirs"))
+        if row["backward"]:
+            table.add_section()
+        notes.append(
+            "{row}: N {particles}, X {dim}, {cycles} cycles, {ours[precision]}, "
+            "threads {ours[threads]}.".format(**row)
+        )
+    console.print(table)
+    show_notes(console, notes)
+
+
+def pass_cells(row: Config, key: str) -> list[str]:
+    if key not in row:
+        return ["-"] * 3
+    side, exact = row[key], row["exact"]
+    return [
+        f"{side['microseconds']:.1f}",
+        f"{side['rmse'] - exact['rmse']:+.4f}",
+        f"{side['log_likelihood'] - exact['log_likelihood']:+.2f}",
     ]
 
 

@@ -1,20 +1,17 @@
 """A speed row that times one ES-MDA step on each side, and weighs its memory."""
 
 import math
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from .config import BenchmarkError, Config, number, require, setting, whole_number
-from .peers import Peer, PeerError, Worker
+from .peers import PeerError, Worker, own_worker
 from .step_timing import StepJob, StepTiming
 
 SIZES = {"members": 2, "parameters": 1, "observations": 1}  # the least of each
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def check(name: str, row: Config, suite: Config) -> None:
@@ -45,7 +42,7 @@ def run(
     )
     announce(f"Timing {name}: torchda")
     try:
-        ours = time_side(Worker(Peer("torchda", [], batched=False), Path(sys.executable)), job)
+        ours = time_side(own_worker("torchda"), job)
     except PeerError as error:
         raise BenchmarkError(f"{name}: torchda was not timed. {error}") from error
     theirs, failure = None, {}
@@ -65,9 +62,7 @@ def run(
 
 
 def time_side(worker: Worker, job: StepJob) -> StepTiming:
-    threads = dict.fromkeys(THREAD_VARIABLES, job.threads)
-    peer = replace(worker.peer, environment=threads | worker.peer.environment)
-    return StepTiming(**replace(worker, peer=peer).run(job))
+    return StepTiming(**worker.with_threads(job.threads).run(job))
 
 
 def compare(

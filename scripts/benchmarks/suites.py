@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from rich.console import Console
 
-from . import accuracy, record, report, speed
+from . import accuracy, gradient_report, gradients, record, report, speed
 from .config import BenchmarkError, Config, choose, require, select_rows, whole_number
 
 
@@ -22,6 +22,7 @@ class Suite(NamedTuple):
 SUITES = {
     "accuracy": Suite(accuracy.check, accuracy.run, report.show_accuracy),
     "speed": Suite(speed.check, speed.run, report.show_speed),
+    "gradients": Suite(gradients.check, gradients.run, gradient_report.show_gradients),
 }
 
 

@@ -13,7 +13,11 @@ import xarray as xr
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The examples of the speed suite would install its peers. tests/scripts covers it with a stand-in.
-QUICK_BENCHMARK = {"suite=accuracy": ["rows=nile*"], "suite=speed": ["--cfg", "job"]}
+QUICK_BENCHMARK = {
+    "suite=accuracy": ["rows=nile*"],
+    "suite=speed": ["--cfg", "job"],
+    "suite=gradients": ["rows=no_resampling", "suite.runs=2", "suite.use=[short]"],
+}
 
 
 def command(line, run):

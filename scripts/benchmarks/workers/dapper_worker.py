@@ -23,12 +23,13 @@ class MeanRecorder:
 
     def __init__(self) -> None:
         self.means: list[np.ndarray] = []
-        self.trHK, self.iters = SimpleNamespace(a={}), SimpleNamespace(a={})
+        self.trHK, self.iters, self.N_eff, self.resmpl = (SimpleNamespace(a={}) for _ in range(4))
 
     def assess(self, step: int, cycle: int | None = None, stage: str = "a", **state: Any) -> None:
         # A smoother also reports forecast, intermediate and smoothed states.
         if cycle is not None and stage == "a":
-            self.means.append(state["E"].mean(0))
+            members, weights = state["E"], state.get("w")
+            self.means.append(members.mean(0) if weights is None else weights @ members)
 
     def new_series(self, *_: Any) -> None:
         pass
