@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import torch
+from torch import distributions as dist
 
 import torchda as da
 from tests.helpers import NAN, ring
@@ -13,6 +14,7 @@ from torchda.geometry import Euclidean, Sphere
 from torchda.models import ODE, Linear, Lorenz63, Lorenz96, Select
 
 Y, FILTER, TAPER = np.ones((3, 4)), ETKF(5), GaspariCohn(2)
+PARTICLES, LAPLACE = da.ParticleFilter(4), dist.Laplace(0.0, 1.0)
 
 
 def run(method=FILTER, y=Y, **changes):
@@ -30,6 +32,20 @@ def stepped_below_zero():
 
 def hybrid(samples, weight=1.0):
     return LETKF(5, hybrid=da.Hybrid(da.Climatology(samples, weight)))
+
+
+def stepped_out_of_range():
+    noise = dist.Laplace(0.0, torch.nn.Parameter(torch.tensor(0.1)))
+    noise.scale.data -= 1
+    return noise
+
+
+def returning(observation, method=PARTICLES):
+    return run(method, observation=lambda x: observation(x[..., :4].abs()), obs_noise=None)
+
+
+def driven(x, noise):
+    return x + noise
 
 
 MISTAKES = [
@@ -112,6 +128,33 @@ MISTAKES = [
     ("method must be", lambda: run(ETKF)),
     ("steps must be", lambda: da.simulate(ring(), 0)),
     ("needs a state", lambda: da.forecast(FILTER, ring(), None, 1)),
+    ("obs_noise is missing", lambda: run(obs_noise=None)),
+    ("so obs_noise must be None", lambda: run(observation=lambda x: dist.Poisson(x.exp()))),
+    ("For counts, let", lambda: run(obs_noise=dist.Poisson(1.0))),
+    ("is the class Laplace", lambda: ring(obs_noise=dist.Laplace)),
+    ("got a Laplace itself", lambda: ring(observation=LAPLACE)),
+    ("MixtureSameFamily", lambda: ring(obs_noise=da.Mixture([1], [Gaussian(std=1)]))),
+    ("must be Gaussians", lambda: da.Mixture([1], [LAPLACE])),
+    ("one for each component", lambda: da.Mixture([1, 1], [Gaussian(std=1)])),
+    ("Laplace of shape (3,)", lambda: run(obs_noise=LAPLACE.expand((3,)))),
+    ("shape (2, 4)", lambda: run(obs_noise=dist.Independent(LAPLACE.expand((2, 4)), 2))),
+    ("out of their range", lambda: run(obs_noise=stepped_out_of_range())),
+    ("Cauchy has no finite variance", lambda: run(obs_noise=dist.Cauchy(0.0, 1.0))),
+    ("StudentT has no finite", lambda: returning(lambda x: dist.StudentT(2.0, x), FILTER)),
+    ("state its covariance", lambda: returning(lambda x: dist.Multinomial(4, x), FILTER)),
+    ("depends on the state", lambda: returning(dist.Poisson, da.OptimalInterpolation())),
+    ("into ()", lambda: returning(dist.Categorical)),
+    (
+        "distribution of shape (4,)",
+        lambda: run(PARTICLES, obs_noise=lambda x: Gaussian(std=x[..., 0])),
+    ),
+    ("is singular", lambda: returning(lambda x: Gaussian(x, factor=x.unsqueeze(-2)))),
+    ("use Gaussian(cov=", lambda: returning(lambda x: dist.MultivariateNormal(x, -x.diag_embed()))),
+    ("any of: x, t, dt, u", lambda: run(obs_noise=lambda state: LAPLACE)),
+    ("must give its distribution", lambda: ring(dynamics=driven)),
+    ("cannot also name `x`", lambda: ring(dynamics=driven, process_noise=lambda x: LAPLACE)),
+    ("observation names `noise`", lambda: ring(observation=driven)),
+    ("a Gaussian; got Laplace", lambda: da.invert(da.ESMDA(), torch.sin, np.eye(4), Y[0], LAPLACE)),
 ]
 
 

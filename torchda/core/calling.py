@@ -25,7 +25,17 @@ def parameters_of(function: Callable[..., Any]) -> dict[str, inspect.Parameter] 
 def requires(function: Any, name: str) -> bool:
     """Whether it names this parameter and gives it no default."""
     parameter = (parameters_of(function) or {}).get(name) if callable(function) else None
-    return parameter is not None and parameter.default is parameter.empty
+    return parameter is not None and _is_required(parameter)
+
+
+def subject_of(function: Callable[..., Any]) -> str | None:
+    """The parameter that takes a model's state: the first that is not called `t` or `dt`."""
+    return next((name for name in parameters_of(function) or () if name not in ("t", "dt")), None)
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    starred = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    return parameter.default is parameter.empty and not starred
 
 
 def finite_backward() -> saved_tensors_hooks:
@@ -38,7 +48,7 @@ class Call:
 
     Its subject (a state, a distance) goes to the first parameter that is not called `t` or `dt`,
     so f(x, t), SciPy's f(t, x) and a state that is called `u` all work. A `subject` that is a
-    string names its parameter.
+    string names its parameter. A noise has none, unless it names `x`.
     """
 
     def __init__(
@@ -51,24 +61,19 @@ class Call:
         self.role, self.function = role, function
         parameters = parameters_of(function) or {}
         self._keyword: str | None = None
-        if isinstance(subject, str):
-            self._keyword = subject
-            parameters.pop(subject)
-        elif subject and parameters:
-            first = next((name for name in parameters if name not in ("t", "dt")), None)
-            if first is not None and first != next(iter(parameters)):
-                self._keyword = first
-            parameters.pop(first or next(iter(parameters)))
+        if subject and parameters:
+            first = next(iter(parameters))
+            name = subject if isinstance(subject, str) else subject_of(function) or first
+            parameter = parameters.pop(name)
+            if name != first or parameter.kind is parameter.KEYWORD_ONLY:
+                self._keyword = name
         self.names = tuple(name for name in offered if name in parameters)
-        self._required = {
-            name
-            for name, p in parameters.items()
-            if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        }
+        self._required = {name for name, p in parameters.items() if _is_required(p)}
         if unknown := sorted(self._required - set(offered)):
+            names = offered if subject or "x" in offered else ("x", *offered)
             raise ValueError(
                 f"{role} needs the argument {unknown[0]!r}, which nothing supplies. "
-                f"It may name any of: {', '.join(offered)}."
+                f"It may name any of: {', '.join(names)}."
             )
 
     def needs(self, name: str) -> bool:

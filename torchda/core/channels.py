@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from torchda.core import families
 from torchda.core.laws import Draw, ImplicitLaw, Law, law_around
-from torchda.core.noise import Noise
+from torchda.core.noise import Correlated, Noise
 from torchda.core.operator import Operator
 from torchda.core.timeline import Context
 
@@ -64,7 +64,7 @@ class Channel(ABC):
 
     def expected(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
         """The mean of the output, less that of any additive noise."""
-        return self.law(rows, context).mean if self.obstacle else self.operator(rows, context)
+        return self.operator(rows, context)
 
     def noise(self, context: Context) -> Noise | None:
         """The Gaussian with the moments of the additive noise."""
@@ -85,11 +85,14 @@ class Channel(ABC):
                 f"{self.obstacle or 'there is no process noise'}. Give additive process_noise, "
                 "or let the dynamics return a distribution."
             )
-        if isinstance(trial, Noise) and not self.obstacle and trial.singular:
+        if isinstance(trial, Noise) and self._is_singular(trial):
             raise ValueError(
                 f"{user} needs the density of the noise of the {role}, whose covariance is "
                 "singular. Give every component a positive variance."
             )
+
+    def _is_singular(self, trial: Noise) -> bool:
+        return trial.singular
 
 
 class Noiseless(Channel):
@@ -111,31 +114,55 @@ class Additive(Channel):
         return self.source.moments(context)
 
 
-class StateDependent(Channel):
-    """model(x) + noise(x)."""
+class Varying(Channel):
+    """A center plus a draw from the distribution that `spread` gives for each state."""
 
     def __init__(self, operator: Operator, spread: Operator) -> None:
         super().__init__(operator)
         self.spread, self.trial = spread, spread.trial
-        self.obstacle = f"{spread.call.role} depends on the state"
+        self._has_moments = not isinstance(self.trial, Distribution)
+
+    @abstractmethod
+    def _center(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor: ...
 
     def law(self, rows: Tensor, context: Context) -> Law:
         noise = self.spread.distribution(rows, context)
-        return law_around(self.spread.call.role, self.operator(rows, context), noise, personal=True)
+        return law_around(self.spread.call.role, self._center(rows, context), noise, personal=True)
+
+    def expected(self, rows: Tensor, context: Context) -> Tensor:
+        if not self._has_moments and isinstance(self.trial, Distribution):
+            families.require_moments(self.spread.call.role, self.trial, self.spread.size)
+            self._has_moments = True
+        return self.law(rows, context).mean
+
+    def _is_singular(self, trial: Noise) -> bool:
+        # Only too few rows show that it is so at every state, and not just at the one tried.
+        return isinstance(trial, Correlated) and trial.root.shape[-2] < trial.root.shape[-1]
 
 
-class Conditional(Channel):
+class StateDependent(Varying):
+    """model(x) + noise(x)."""
+
+    def __init__(self, operator: Operator, spread: Operator) -> None:
+        super().__init__(operator, spread)
+        self.obstacle = f"{spread.call.role} depends on the state"
+
+    def _center(self, rows: Tensor, context: Context) -> Tensor:
+        return self.operator(rows, context)
+
+
+class Conditional(Varying):
     """A model that returns the distribution of its output."""
 
     def __init__(self, operator: Operator) -> None:
-        super().__init__(operator)
-        self.trial = operator.trial
+        super().__init__(operator, operator)
         self.obstacle = f"the distribution from `{operator.call.role}` depends on the state"
 
-    def law(self, rows: Tensor, context: Context) -> Law:
-        zero = rows.new_zeros(()).expand(*rows.shape[:-1], self.operator.size)
-        answer = self.operator.distribution(rows, context)
-        return law_around(self.operator.call.role, zero, answer, personal=True)
+    def _center(self, rows: Tensor, context: Context) -> Tensor:
+        """Zero, and NaN for the rows that are not finite, which the model is not shown."""
+        zero = (0 * rows.detach()).sum(-1, keepdim=True)
+        batch = torch.broadcast_shapes(rows.shape[:-2], self.operator.batch)
+        return zero.expand(*batch, -1, self.operator.size)
 
 
 class Driven(Channel):

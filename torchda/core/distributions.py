@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
@@ -20,10 +21,12 @@ from torchda.core.values import (
     require_rows,
     store,
 )
-from torchda.linalg.basic import diagonal, safe_sqrt, widest
+from torchda.linalg.basic import diagonal, identity, safe_sqrt, widest
 from torchda.linalg.roots import semidefinite_root, to_correlation
 
 _CHECKING = ContextVar("checking", default=True)
+# Values that were once held in float32 keep that rounding when they are converted.
+_ROUNDING = 16 * torch.finfo(torch.float32).eps
 
 
 @contextlib.contextmanager
@@ -89,6 +92,13 @@ class Gaussian(nn.Module):
             return spread.shape[-1]
         return next((x.shape[-1] for x in (mean, spread) if x.ndim and x.shape[-1] != 1), None)
 
+    def _shape(self) -> tuple[int, ...]:
+        """(*batch, D) as far as the mean and the spread state it: () for scalars."""
+        spread = self._spread().shape
+        if self._form in ("cov", "factor"):
+            spread = spread[:-2] + spread[-1:]
+        return np.broadcast_shapes(current(self.mean).shape, spread)
+
     def factored(self, role: str, dim: int, like: Tensor) -> Noise:
         """This distribution with `dim` components, in the dtype and on the device of `like`."""
         self._check(role)  # an optimiser may have moved the values since they were given
@@ -111,7 +121,8 @@ class Gaussian(nn.Module):
             case "cov" if not spread.requires_grad and _is_diagonal(spread):
                 return Independent(mean, widest(diagonal(spread)).sqrt().to(like))
             case "cov":
-                return Correlated(mean, semidefinite_root(widest(spread)).to(like))
+                root_of = semidefinite_root if _CHECKING.get() else _unchecked_root
+                return Correlated(mean, root_of(widest(spread)).to(like))
         return Correlated(mean, spread.to(like))
 
     def _spread(self) -> Tensor:
@@ -145,20 +156,34 @@ def _is_diagonal(cov: Tensor) -> bool:
     return bool(cov.count_nonzero() == diagonal(cov).count_nonzero())
 
 
+def _unchecked_root(cov: Tensor) -> Tensor:
+    """NaN for a matrix that is no covariance, which would otherwise pass for the nearest one.
+
+    An invalid variance spoils its own component alone, since that may not be observed.
+    """
+    variances = diagonal(cov.detach())
+    valid = (variances.isfinite() & (variances >= 0)).unsqueeze(-2)
+    cov = cov.where(valid & valid.mT, identity(cov.shape[-1], cov))
+    root = semidefinite_root(cov)
+    with torch.no_grad():
+        std = diagonal(cov).sqrt().unsqueeze(-2)
+        errors, tolerance = (root.mT @ root - cov).abs(), _ROUNDING * cov.shape[-1] * std * std.mT
+        fits = (errors <= tolerance).all(dim=(-2, -1), keepdim=True)
+    return root.where(fits & valid, torch.nan)
+
+
 def _check_covariance(name: str, cov: Tensor) -> None:
     """Judge the correlations, so that the verdict does not depend on any variable's units."""
     require_non_negative(f"{name} is not positive semi-definite: each variance", diagonal(cov))
     correlation, std = to_correlation(widest(cov))
-    # Values that were once held in float32 keep that rounding when they are converted.
-    rounding = 16 * torch.finfo(torch.float32).eps
-    if ((correlation - correlation.mT).abs() > rounding * cov.shape[-1]).any():
+    if ((correlation - correlation.mT).abs() > _ROUNDING * cov.shape[-1]).any():
         raise ValueError(f"{name} is not symmetric, so it is not a positive semi-definite matrix.")
     if ((std == 0).unsqueeze(-1) & (cov != 0)).any():
         raise ValueError(
             f"{name} is not positive semi-definite: a component without variance has a covariance."
         )
     values = torch.linalg.eigvalsh(correlation)
-    if (values[..., 0] < -rounding * values[..., -1]).any():
+    if (values[..., 0] < -_ROUNDING * values[..., -1]).any():
         raise ValueError(
             f"{name} is not positive semi-definite: its correlation matrix has the eigenvalue "
             f"{values.min().item():.3g}. Correct it, or give factor= instead."

@@ -30,6 +30,11 @@ def gradient_only(log_probability: Tensor) -> Tensor:
     return finite - finite.detach()
 
 
+def _normal(quadratic: Tensor, log_det: Tensor, count: Tensor | int) -> Tensor:
+    """The normal log-density, in one pass over quadratic forms that may be N × N."""
+    return torch.add(normal_log_density(0, log_det, count), quadratic, alpha=-0.5)
+
+
 class Law(ABC):
     @abstractmethod
     def draw(self, generator: torch.Generator) -> Draw: ...
@@ -63,7 +68,16 @@ class Law(ABC):
     def pooled(self) -> Noise:
         """The zero-mean Gaussian whose covariance is the average of the members'."""
         std = safe_sqrt(self.std.square().mean(-2))
-        return Independent(torch.zeros_like(std), std)
+        return self._regular(Independent(torch.zeros_like(std), std))
+
+    def _regular(self, pooled: Noise) -> Noise:
+        """Give unit variance to what all members predict exactly, such as a count at a rate of 0.
+
+        That cannot move them, whatever its variance. With none it would stop the whole batch.
+        """
+        mean = self.mean
+        certain = (pooled.std == 0) & (mean == mean[..., :1, :]).all(-2)
+        return pooled.restrict(~certain)
 
 
 class GaussianLaw(Law):
@@ -102,26 +116,41 @@ class GaussianLaw(Law):
             noise = noise.restrict(present.unsqueeze(-2) if self.personal else present)
             count = present.sum(-1, keepdim=True, dtype=residuals.dtype)
         if self.personal:
-            white = noise.whiten(residuals.unsqueeze(-2)).squeeze(-2)
-        else:
-            white = noise.whiten(residuals)
-        return normal_log_density((white * white).sum(-1), self._each(noise.log_det(), -1), count)
+            count = count.unsqueeze(-1) if isinstance(count, Tensor) else count
+            return _own_log_density(noise, residuals.unsqueeze(-2), count).squeeze(-1)
+        white = noise.whiten(residuals)
+        return _normal((white * white).sum(-1), noise.log_det().unsqueeze(-1), count)
 
     def pairwise(self, values: Tensor) -> Tensor:
-        noise = self.noise
+        noise, count = self.noise, values.shape[-1]
         if self.personal:
-            white = noise.whiten(values.unsqueeze(-3) - self.mean.unsqueeze(-2))
-            quadratic = white.square().sum(-1).mT
-        else:
-            quadratic = squared_distances(noise.whiten(values), noise.whiten(self.mean))
-        log_det = self._each(noise.log_det(), -1).unsqueeze(-2)
-        return normal_log_density(quadratic, log_det, values.shape[-1])
+            return _own_log_density(noise, values.unsqueeze(-3) - self.mean.unsqueeze(-2), count).mT
+        quadratic = squared_distances(noise.whiten(values), noise.whiten(self.mean))
+        return _normal(quadratic, noise.log_det()[..., None, None], count)
 
     def pooled(self) -> Noise:
         if isinstance(self.noise, Independent):
             return super().pooled()
         root = self.root.flatten(-3, -2) * self.root.shape[-3] ** -0.5
-        return Correlated(torch.zeros_like(root[..., 0, :]), root)
+        overflowed = ~root.detach().square().sum(-2, keepdim=True).isfinite()
+        root = root.masked_fill(overflowed, torch.nan)
+        return self._regular(Correlated(torch.zeros_like(root[..., 0, :]), root))
+
+
+def _own_log_density(
+    noise: Noise, residuals: Float[Tensor, "*batch N M D"], count: Tensor | int
+) -> Float[Tensor, "*batch N M"]:
+    """Each member's density of its residuals, where some members' noise may be singular.
+
+    A miss in a component without variance is impossible. Otherwise singular noise has no density.
+    """
+    exact = noise.std == 0
+    noise = noise.restrict(~exact)
+    white = noise.whiten(residuals)
+    density = _normal((white * white).sum(-1), noise.log_det().unsqueeze(-1), count)
+    undefined = (exact.any(-1) | noise.degenerate()).unsqueeze(-1)
+    missed = (exact.unsqueeze(-2) & (residuals.abs() > 0)).any(-1)
+    return density.masked_fill(undefined, torch.nan).masked_fill(missed, -torch.inf)
 
 
 class FamilyLaw(Law):
@@ -134,11 +163,10 @@ class FamilyLaw(Law):
         self._joint = bool(distribution.event_shape)
 
     def draw(self, generator: torch.Generator) -> Draw:
-        whole = self.distribution.expand(self.center.shape[: -1 if self._joint else None])
-        with families.drawing_from(generator, self.center.device):
-            noise = (whole.rsample() if whole.has_rsample else whole.sample()).to(self.center)
+        batch = self.center.shape[: -1 if self._joint else None]
+        noise = families.sample(self.distribution, batch, generator, self.center)
         values = (self.center + noise).movedim(0, -2)
-        if whole.has_rsample or not torch.is_grad_enabled():
+        if self.distribution.has_rsample or not torch.is_grad_enabled():
             return Draw(values)
         return Draw(values, gradient_only(self._log_prob(noise).movedim(0, -1)))
 
@@ -167,11 +195,19 @@ class FamilyLaw(Law):
     def _first(self, values: Tensor) -> Tensor:
         return values.expand(*self.center.shape[1:-1], -1, -1).movedim(-2, 0)
 
+    def _noise_in(self, values: Tensor) -> Tensor:
+        noise = values - self.center
+        if not families.is_discrete(self.distribution):
+            return noise
+        # (center + k) − center need not be k exactly, and anything else would be impossible.
+        rounding = torch.finfo(noise.dtype).eps * (values.abs() + self.center.abs())
+        return noise.round().where((noise - noise.round()).abs() <= rounding, noise)
+
     def log_density(self, values: Tensor, present: Tensor | None = None) -> Tensor:
-        return self._log_prob(self._first(values) - self.center, present).movedim(0, -1)
+        return self._log_prob(self._noise_in(self._first(values)), present).movedim(0, -1)
 
     def pairwise(self, values: Tensor) -> Tensor:
-        noise = self._first(values).unsqueeze(1) - self.center
+        noise = self._noise_in(self._first(values).unsqueeze(1))
         return self._log_prob(noise).movedim((0, 1), (-2, -1))
 
 
@@ -212,9 +248,9 @@ def law_around(
         whole = x.expand(center.shape[-2], *center.shape[:-2], *x.shape[-axes:])
         return whole.movedim(0, -1 - axes)
 
-    # To ask whether it is singular would read from the device. A zero variance then diverges.
+    # To ask whether it is singular would read from the device. Its density sees to that.
+    mean = moved(noise.mean, 1)
     if isinstance(noise, Independent):
-        return GaussianLaw(
-            center, Independent(moved(noise.mean, 1), moved(noise.std, 1), True), True
-        )
-    return GaussianLaw(center, Correlated(moved(noise.mean, 1), moved(noise.root, 2), True), True)
+        std = noise.std.masked_fill(noise.std < 0, torch.nan)
+        return GaussianLaw(center, Independent(mean, moved(std, 1), regular=True), personal=True)
+    return GaussianLaw(center, Correlated(mean, moved(noise.root, 2), regular=True), personal=True)

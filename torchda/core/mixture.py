@@ -40,14 +40,22 @@ class Components(NamedTuple):
 
     def draw(self, points: Float[Tensor, "*batch N"], generator: torch.Generator) -> Draw:
         """One draw for each point in [0, 1), from the component that lies at that quantile."""
-        batch, count = points.shape[:-1], self.means.shape[-2]
+        batch = points.shape[:-1]
         log_weights = self.log_weights.expand(*batch, -1)
         chosen = inverse_cdf(log_weights.exp(), points)
         means = self.means.expand(*batch, -1, -1).take_along_dim(chosen[..., None], -2)
-        roots = self.roots.expand(*batch, count, -1, -1).take_along_dim(chosen[..., None, None], -3)
-        white = standard_normal((*points.shape, roots.shape[-2]), generator, means)
-        values = means + (white.unsqueeze(-1) * roots).sum(-2)
+        white = standard_normal((*points.shape, self.roots.shape[-2]), generator, means)
+        values = means + self._coloured(white, chosen)
         return Draw(values, gradient_only(log_weights.gather(-1, chosen)))
+
+    def _coloured(self, white: Float[Tensor, "*batch N R"], chosen: Tensor) -> Tensor:
+        """Each row times its component's root, through the smaller of K × N × X and N × R × X."""
+        roots = self.roots.expand(*chosen.shape[:-1], -1, -1, -1)
+        chosen = chosen.clamp(max=roots.shape[-3] - 1)  # if they share one
+        if roots.shape[-3] <= roots.shape[-2]:
+            under_each = white.unsqueeze(-3) @ roots
+            return under_each.take_along_dim(chosen[..., None, :, None], -3).squeeze(-3)
+        return (white.unsqueeze(-1) * roots.take_along_dim(chosen[..., None, None], -3)).sum(-2)
 
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Draw:
         return self.draw(uniform(shape, generator, self.means), generator)

@@ -16,23 +16,28 @@ from torchda.linalg.basic import diagonal, stack_rows
 from torchda.linalg.roots import relative_pivots
 
 
-def normal_log_density(quadratic: Tensor, log_det: Tensor, count: Tensor | int) -> Tensor:
-    return torch.add(-(log_det + count * math.log(2 * math.pi)) / 2, quadratic, alpha=-0.5)
+def normal_log_density(quadratic: Tensor | int, log_det: Tensor, count: Tensor | int) -> Tensor:
+    return -(quadratic + log_det + count * math.log(2 * math.pi)) / 2
 
 
 class Noise(ABC):
     mean: Float[Tensor, "*batch D"]
     root: Float[Tensor, "*batch K D"]  # cov = rootᵀ root
     batch: tuple[int, ...]
+    _regular: bool  # it is known not to be singular, or nobody is to ask
 
     @property
     def cov(self) -> Float[Tensor, "*batch D D"]:
         return self.root.mT @ self.root
 
-    @property
     @abstractmethod
+    def degenerate(self) -> Bool[Tensor, "*batch"]:
+        """Where some combination of the components has no variance."""
+
+    @cached_property
     def singular(self) -> bool:
-        """Whether some combination of the components has no variance."""
+        """Whether it is degenerate anywhere. This reads from the device."""
+        return not self._regular and bool(self.degenerate().any())
 
     @property
     @abstractmethod
@@ -76,9 +81,8 @@ class Independent(Noise):
     def root(self) -> Tensor:  # type: ignore[override]
         return torch.diag_embed(self.std)
 
-    @cached_property
-    def singular(self) -> bool:
-        return not self._regular and bool((self.std == 0).any())
+    def degenerate(self) -> Tensor:
+        return (self.std == 0).any(-1)
 
     def log_det(self) -> Tensor:
         return 2 * self.std.log().sum(-1)
@@ -109,15 +113,13 @@ class Correlated(Noise):
     def _cholesky(self) -> tuple[Tensor, Tensor]:
         return torch.linalg.cholesky_ex(self.cov, upper=True)
 
-    @cached_property
-    def singular(self) -> bool:
-        if self._regular:
-            return False
+    def degenerate(self) -> Tensor:
         if self.root.shape[-2] < self.root.shape[-1]:
-            return True
+            return self.root.new_ones(self.batch, dtype=torch.bool)
         upper, failed = self._cholesky
         rounding = 8 * torch.finfo(upper.dtype).eps
-        return bool(failed.any() | (relative_pivots(upper).square() < rounding).any())
+        flat = (failed != 0) | (relative_pivots(upper).square() < rounding).any(-1)
+        return flat & ~self.root.isnan().any(dim=(-2, -1))  # NaN is one experiment's divergence
 
     def log_det(self) -> Tensor:
         return 2 * diagonal(self._cholesky[0]).log().sum(-1)
@@ -130,5 +132,5 @@ class Correlated(Noise):
 
     def restrict(self, present: Tensor) -> "Correlated":
         absent = torch.diag_embed((~present).to(self.root.dtype))
-        root = stack_rows(self.root * present.unsqueeze(-2), absent)
+        root = stack_rows(self.root.where(present.unsqueeze(-2), 0), absent)
         return Correlated(self.mean, root, regular=not self.singular)

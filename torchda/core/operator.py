@@ -31,6 +31,11 @@ def factored(role: str, answer: Any, dim: int, like: Tensor) -> Noise | Distribu
     )
 
 
+def stated_shape(answer: Gaussian | Distribution) -> tuple[int, ...]:
+    """A distribution's shape as the user gave it, before it is broadcast over the components."""
+    return answer._shape() if isinstance(answer, Gaussian) else families.shape_of(answer)
+
+
 def batch_of(distribution: Noise | Distribution) -> tuple[int, ...]:
     if isinstance(distribution, Distribution):
         return families.shape_of(distribution)[:-1]
@@ -66,7 +71,7 @@ class Operator:
         **named: Tensor,
     ) -> None:
         """Try it on one point. If `size` is given, it must return a distribution of that size."""
-        self.call, self.random = call, True
+        self.call, self.random, self._point = call, True, point
         point = point.expand(*batch, -1).clone(memory_format=torch.contiguous_format)
         try:
             with torch.no_grad():
@@ -83,17 +88,15 @@ class Operator:
         else:
             with unchecked():
                 self.trial = factored(call.role, answer, self.size, point)
-            self.batch = batch_of(self.trial)
+            self.batch, self._trial_shape = batch_of(self.trial), stated_shape(answer)
 
     def _size_of(self, answer: Any, point: Tensor) -> int:
-        if isinstance(answer, Gaussian):
-            return answer.dim or 1
-        if not isinstance(answer, Tensor | Distribution):
+        if not isinstance(answer, Tensor | Gaussian | Distribution):
             raise ValueError(
                 f"{self.call.role} must return a tensor, or a distribution; "
                 f"got {type(answer).__name__}."
             )
-        shape = tuple(answer.shape) if isinstance(answer, Tensor) else families.shape_of(answer)
+        shape = tuple(answer.shape) if isinstance(answer, Tensor) else stated_shape(answer)
         if len(shape) < point.ndim:
             raise ValueError(
                 f"{self.call.role} turned shape {tuple(point.shape)} into {shape}; "
@@ -115,12 +118,28 @@ class Operator:
     def distribution(
         self, rows: Float[Tensor, "*batch N X"], context: Context
     ) -> Noise | Distribution:
-        """The answer of a `random` one, with the members first."""
+        """The answer of a `random` one, with the members first.
+
+        A row that is not finite is asked at the trial point, because an index or a Cholesky
+        factor that is made from NaN raises for the whole batch.
+        """
+        role = self.call.role
+        rows = rows.where(rows.isfinite().all(-1, keepdim=True), self._point)
         with unchecked():
             answer, shape = self._ask(rows, context, {})
-            answer = factored(self.call.role, answer, self.size, rows)
-        require_shape(self.call.role, answer, (*shape[:-1], self.size))
+            if isinstance(answer, Gaussian | Distribution):
+                self._require_axes(stated_shape(answer), tuple(shape))
+            answer = factored(role, answer, self.size, rows)
+        require_shape(role, answer, (*shape[:-1], self.size))
         return answer
+
+    def _require_axes(self, found: tuple[int, ...], given: tuple[int, ...]) -> None:
+        """An answer that varies with the state has all its axes, or members pass for components."""
+        if len(found) < len(given) and found != self._trial_shape:
+            raise ValueError(
+                f"{self.call.role} turned shape {given} into a distribution of shape {found}; "
+                f"expected {(*given[:-1], self.size)}. Keep the last axis, as x[..., :1] does."
+            )
 
     def _ask(self, rows: Tensor, context: Context, named: dict[str, Tensor]) -> tuple[Any, Any]:
         if self.batch and rows.shape[:-2] != self.batch:
@@ -140,5 +159,12 @@ class Operator:
             u = u.expand(*x.shape[:-1], -1).clone()
         if not self.random:
             return self.call(x, t=context["t"], dt=context["dt"], u=u, **named)
-        with unchecked():
-            return self.call(x, t=context["t"], dt=context["dt"], u=u, **named)
+        try:
+            with unchecked():
+                return self.call(x, t=context["t"], dt=context["dt"], u=u, **named)
+        except torch.linalg.LinAlgError as error:
+            raise ValueError(
+                f"{self.call.role} failed to factor a matrix: {error} In place of "
+                "MultivariateNormal use Gaussian(cov=…), which may be singular, and which fails "
+                "only its own experiment."
+            ) from error

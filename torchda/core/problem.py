@@ -10,12 +10,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchda.core import channels
+from torchda.core import channels, families
 from torchda.core.calling import Call, requires
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
 from torchda.core.noise import Noise
-from torchda.core.operator import Operator, batch_of, factored
+from torchda.core.operator import Operator, batch_of, factored, stated_shape
 from torchda.core.priors import Prior
 from torchda.core.system import NoiseModel, StateSpaceModel, stated_dim
 from torchda.core.timeline import Context, Timeline
@@ -128,7 +128,7 @@ class Problem:
     def _likelihood(self, context: Context) -> channels.Channel:
         operator = self._operator(self.call("observation", self.system.observation, True), context)
         channel = self._channel(operator, "obs_noise", context)
-        if not operator.random and _is_discrete(channel.trial):
+        if not operator.random and families.is_discrete(channel.trial):
             raise ValueError(
                 f"obs_noise is a {type(channel.trial).__name__}, but obs_noise is added to the "
                 "observation operator's output. For counts, let `observation` return the "
@@ -162,7 +162,7 @@ class Problem:
         """Without a `size`, it has the one that it states, or else the state's."""
         call = None if isinstance(model, Gaussian | Distribution) else self.call(role, model, False)
         stated = model if call is None else call(**context)
-        dim = size or stated_dim(stated) or self.state_dim
+        dim = size or self._own_size(stated)
         trial = factored(role, stated, dim, self.like)
         if isinstance(trial, Noise):
             self.admit(f"{role}'s mean", trial.mean.shape[:-1])
@@ -173,9 +173,7 @@ class Problem:
             role, dim, trial, lambda context: factored(role, call(**context), dim, self.like)
         )
 
-
-def _is_discrete(distribution: object) -> bool:
-    try:
-        return isinstance(distribution, Distribution) and distribution.support.is_discrete  # type: ignore[union-attr]
-    except (NotImplementedError, AttributeError):
-        return False
+    def _own_size(self, noise: object) -> int:
+        """The size of a noise that the dynamics take. A scalar or a grid has the state's."""
+        single = isinstance(noise, Gaussian | Distribution) and stated_shape(noise) == (1,)
+        return 1 if single else stated_dim(noise) or self.state_dim

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchda.core import families
-from torchda.core.calling import parameters_of, requires
+from torchda.core.calling import requires, subject_of
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
 from torchda.core.mixture import Mixture
@@ -22,7 +22,9 @@ PriorModel: TypeAlias = Gaussian | Ensemble | Mixture | Distribution
 def stated_dim(part: Any) -> int | None:
     """The number of components that a distribution has or a model takes, if it says."""
     if isinstance(part, Distribution):
-        return (*families.shape_of(part)[-1:], None)[0]
+        shape = families.shape_of(part)
+        # A last axis of 1 may be that of a grid.
+        return shape[-1] if part.event_shape or shape[-1:] not in [(), (1,)] else None
     dim = getattr(part, "dim", None)
     return dim if isinstance(dim, int) and dim > 0 else None
 
@@ -60,6 +62,11 @@ class StateSpaceModel(nn.Module):
     ) -> None:
         super().__init__()
         for name, model in {"dynamics": dynamics, "observation": observation}.items():
+            if isinstance(model, Gaussian | Distribution):
+                raise ValueError(
+                    f"{name} must be a module or a function of the state, which may return a "
+                    f"distribution; got a {type(model).__name__} itself."
+                )
             if not callable(model):
                 raise ValueError(
                     f"{name} must be a module or a function; got {type(model).__name__}. "
@@ -71,8 +78,15 @@ class StateSpaceModel(nn.Module):
                 f"object; got {type(prior).__name__}."
             )
         for name, noise in {"obs_noise": obs_noise, "process_noise": process_noise}.items():
+            if isinstance(noise, type):
+                raise ValueError(f"{name} is the class {noise.__name__}. Give an object of it.")
+            if isinstance(noise, Mixture):
+                raise ValueError(
+                    f"{name} is a Mixture, which only a prior can be. "
+                    "Use torch.distributions.MixtureSameFamily."
+                )
             usable = callable(noise) or isinstance(noise, Distribution | None)
-            if not usable or isinstance(noise, Ensemble | Mixture):
+            if not usable or isinstance(noise, Ensemble):
                 raise ValueError(
                     f"{name} must be a Gaussian or a torch.distributions object, or a function "
                     f"that returns one; got {type(noise).__name__}. Say what it means: "
@@ -87,6 +101,11 @@ class StateSpaceModel(nn.Module):
         self.obs_noise, self.process_noise, self.geometry = obs_noise, process_noise, geometry
         if self._driven() and process_noise is None:
             raise ValueError("dynamics name `noise`, so process_noise must give its distribution.")
+        if self._driven() and requires(process_noise, "x"):
+            raise ValueError(
+                "dynamics name `noise`, so process_noise cannot also name `x`. Give it a fixed "
+                "distribution, and let the dynamics scale its draws by the state."
+            )
         if _names_noise(observation):
             raise ValueError(
                 "observation names `noise`, but y then has no density that is known. Let "
@@ -102,14 +121,14 @@ class StateSpaceModel(nn.Module):
         """The size of the state, if any part states it."""
         noise = None if self._driven() else self.process_noise
         for part in (self.prior, self.dynamics, self.observation, noise):
-            # A distribution's last axis of 1 may be that of a grid.
-            if (dim := stated_dim(part)) and (dim > 1 or not isinstance(part, Distribution)):
+            if dim := stated_dim(part):
                 return dim
         return None if self.geometry is None else len(self.geometry.state)
 
     def _unstated_dim(self, hint: int) -> int:
         """The size of a state that no part states: the hint, unless a part speaks for fewer."""
-        if isinstance(self.prior, Gaussian) and current(self.prior.mean).ndim:
+        gaussians = self.prior.components if isinstance(self.prior, Mixture) else [self.prior]
+        if any(isinstance(part, Gaussian) and current(part.mean).ndim for part in gaussians):
             return 1
         if isinstance(self.prior, Distribution) and families.shape_of(self.prior):
             return 1
@@ -140,5 +159,4 @@ class StateSpaceModel(nn.Module):
 
 def _names_noise(model: Model) -> bool:
     """As a second argument, and with no default: any other use of the name is the model's own."""
-    others = set(parameters_of(model) or ()) - {"noise", "t", "dt"}
-    return requires(model, "noise") and bool(others)
+    return requires(model, "noise") and subject_of(model) != "noise"
