@@ -50,8 +50,8 @@ FILTERS = {
     "bootstrap": (da.ParticleFilter(1000), 0.04, 0.01, 0.01),
     "optimal": (da.ParticleFilter(1000, proposal=da.OptimalProposal()), 0.04, 0.01, 0.01),
     "kernel": (da.ParticleFilter(1000, resampling.KernelMixture(0.3)), 0.04, 0.02, 0.02),
-    "transport": (da.ParticleFilter(200, resampling.OptimalTransport()), 0.06, 0.02, 0.02),
-    "etpf": (da.ETPF(200), 0.06, 0.02, 0.08),  # averaging leaves a member between the modes
+    "transport": (da.ParticleFilter(400, resampling.OptimalTransport()), 0.06, 0.02, 0.02),
+    "etpf": (da.ETPF(400), 0.06, 0.02, 0.08),  # averaging leaves a member between the modes
     "mixture": (da.GaussianMixtureFilter(1000, bandwidth=0.1), 0.04, 0.03, 0.02),
     "mixture-default": (da.GaussianMixtureFilter(1000), 0.05, 0.08, 0.04),
     "flow": (da.ParticleFlowFilter(300), 0.08, 0.08, 0.04),  # its prior is one Gaussian

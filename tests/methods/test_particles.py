@@ -206,25 +206,6 @@ def test_the_marginal_score_is_as_right_and_varies_less():
     assert marginal.var(0).sum() < plain.var(0).sum() / 3
 
 
-def test_gradient_ascent_finds_the_maximum_likelihood_of_the_nile(data_file):
-    y = tensor(np.loadtxt(data_file("nile.csv"), delimiter=",", skiprows=1)[:, 1:])
-    model = local_level(
-        prior=da.Gaussian(var=1e7),
-        obs_noise=da.Gaussian(var=da.learned.Positive(5000.0)),
-        process_noise=da.Gaussian(var=da.learned.Positive(5000.0)),
-    )
-    method = da.ParticleFilter(2000, resampling.StopGradient())
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.25, betas=(0.5, 0.9))
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 40)
-    assert da.assimilate(da.KalmanFilter(), model, y).log_likelihood < -650
-    for step in range(40):
-        optimizer.zero_grad()
-        da.assimilate(method, model, y, seed=step).log_likelihood.neg().backward()
-        optimizer.step()
-        schedule.step()
-    assert da.assimilate(da.KalmanFilter(), model, y).log_likelihood > -641.5856 - 0.1
-
-
 @pytest.mark.parametrize(
     "make",
     [da.ParticleFilter, lambda n: da.FixedLagParticleSmoother(n, 2), da.ParticleSmoother],

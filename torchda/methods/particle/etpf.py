@@ -28,7 +28,7 @@ class ETPF(Bridge):
         inflation: Multiplies the anomalies after the analysis. A number, tensor or module.
         rejuvenation: Adds noise with rejuvenation² times the forecast's covariance after the
             analysis. A model without process noise needs some: try 0.2.
-        transport: By default, `resampling.OptimalTransport(epsilon=0.03, iterations=40)`.
+        transport: By default, `resampling.OptimalTransport(epsilon=0.03, iterations=100)`.
     """
 
     rejuvenation: Value
@@ -48,7 +48,7 @@ class ETPF(Bridge):
             raise ValueError(
                 f"transport must be a resampling.OptimalTransport; got {type(transport).__name__}."
             )
-        self.transport = transport or OptimalTransport(0.03, 40)
+        self.transport = transport or OptimalTransport(0.03, 100)
 
     def prepare(self, problem: Problem) -> Constants:
         problem.likelihood.require_density(type(self).__name__)
