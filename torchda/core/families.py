@@ -116,7 +116,7 @@ def _rules(distribution: Distribution) -> dict[str, Constraint]:
 def _obeys(name: str, rule: Constraint, value: Tensor) -> Bool[Tensor, "..."]:
     """Whether each entry is valid. Only a logit may be infinite."""
     valid = _with_axes(rule.check(value), rule.event_dim)
-    return valid if name == "logits" else valid & value.isfinite()
+    return valid if name == "logits" else valid & (value.abs() < torch.inf)
 
 
 def _validity(distribution: Distribution) -> Iterator[Bool[Tensor, "*#batch"]]:

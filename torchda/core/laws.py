@@ -197,9 +197,9 @@ class FamilyLaw(Law):
 
     def _noise_in(self, values: Tensor) -> Tensor:
         noise = values - self.center
-        if not families.is_discrete(self.distribution):
+        if self.role != "process_noise" or not families.is_discrete(self.distribution):
             return noise
-        # (center + k) − center need not be k exactly, and anything else would be impossible.
+        # After a jump of k, (center + k) − center need not be k, and all else is impossible.
         rounding = torch.finfo(noise.dtype).eps * (values.abs() + self.center.abs())
         return noise.round().where((noise - noise.round()).abs() <= rounding, noise)
 

@@ -120,11 +120,11 @@ class Operator:
     ) -> Noise | Distribution:
         """The answer of a `random` one, with the members first.
 
-        A row that is not finite is asked at the trial point, because an index or a Cholesky
-        factor that is made from NaN raises for the whole batch.
+        The trial point stands in for what is not finite, because an index or a Cholesky factor
+        that is made from NaN raises for the whole batch.
         """
         role = self.call.role
-        rows = rows.where(rows.isfinite().all(-1, keepdim=True), self._point)
+        rows = rows.where(rows.abs() < torch.inf, self._point)
         with unchecked():
             answer, shape = self._ask(rows, context, {})
             if isinstance(answer, Gaussian | Distribution):
