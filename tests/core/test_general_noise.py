@@ -343,3 +343,23 @@ def test_other_uses_of_the_names_x_and_noise_are_the_models_own(changes):
         for system in (local_level(**changes), local_level())
     )
     assert torch.equal(found, expected)
+
+
+def test_pooled_noise_has_a_gradient_where_the_model_is_undefined_at_a_gap():
+    def gradient(rates, y):
+        a = tensor(0.5).requires_grad_()
+        model = da.StateSpaceModel(
+            lambda x: x,
+            lambda x: torch.distributions.Poisson(torch.cat(rates(a * x), -1)),
+            da.Ensemble(tensor([[0], [1], [2]])),
+        )
+        return torch.autograd.grad(da.assimilate(da.ETKF(3), model, tensor(y)).mean.sum(), a)[0]
+
+    masked = gradient(lambda z: [z.exp(), (z - 100).sqrt()], [[1, float("nan")]])
+    close(masked, gradient(lambda z: [z.exp()], [[1]]))
+
+
+def test_optimal_interpolation_with_a_background_ignores_the_prior():
+    model = local_level(prior=torch.distributions.Cauchy(0.0, 1.0))
+    method = da.OptimalInterpolation(da.Gaussian(-1.0, var=1.0))
+    close(da.assimilate(method, model, tensor([[1]])).mean, 0)

@@ -118,6 +118,7 @@ METHODS = {
     "particle-guided": weighted(
         filter_with(resampling.MarginalStopGradient, cautious), pathwise=False
     ),
+    "particle-marginal": weighted(filter_with(resampling.MarginalStopGradient), pathwise=False),
     "particle-kernel": weighted(filter_with(resampling.KernelMixture), pathwise=False),
     "particle-transport": weighted(
         lambda o: da.ParticleFilter(**o.particles, resampler=transport(o)), pairwise=True

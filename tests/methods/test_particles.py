@@ -198,12 +198,45 @@ def test_the_stop_gradient_score_is_within_three_percent_and_the_plain_one_is_no
     assert error(resampling.Systematic(), 16) > 0.06
 
 
-def test_the_marginal_score_is_as_right_and_varies_less():
-    at, y = np.array([0.4, 1.0, 0.4]), B5[:40]
-    kinds = resampling.StopGradient(), resampling.MarginalStopGradient()
-    (_, plain), (exact, marginal) = (scores(da.ParticleFilter(100, r), y, at, 64) for r in kinds)
-    assert np.linalg.norm(marginal.mean(0) - exact) < 0.05 * np.linalg.norm(exact)
-    assert marginal.var(0).sum() < plain.var(0).sum() / 3
+def test_every_form_of_the_score_is_right_and_the_marginal_density_varies_least():
+    variances = []
+    for kind in (resampling.StopGradient, resampling.MarginalStopGradient):
+        for pathwise in (True, False):
+            method = da.ParticleFilter(100, kind(pathwise=pathwise))
+            exact, found = scores(method, B5[:40], np.array([0.8, 1.0, 0.4]), 64)
+            assert (abs(found.mean(0) - exact) < 0.02 * abs(exact) + 4 * found.std(0) / 8).all()
+            variances.append(found.var(0).sum())
+    assert variances[3] < min(variances[:3]) / 2
+    assert variances[1] < variances[0] / 2
+
+
+@pytest.mark.parametrize("kind", [resampling.StopGradient, resampling.MarginalStopGradient])
+@pytest.mark.parametrize(
+    "family",
+    [distributions.Normal, distributions.Laplace, lambda m, s: distributions.Uniform(m - s, m + s)],
+    ids=["normal", "laplace", "uniform"],
+)
+def test_the_score_of_a_transition_that_depends_on_the_state(kind, family):
+    def transition(x, p):
+        return family(p[..., :1] * x, p[..., 1:] * (1 + x**2 / 4))
+
+    def exact(p):
+        """By quadrature, with the transition's mass in each cell of the grid."""
+        edges = torch.linspace(-6, 6, 302, dtype=torch.float64)
+        x, law = (edges[1:] + edges[:-1]) / 2, distributions.Normal(0, 1)
+        moves = transition(x[:, None], p)
+        moves._validate_args = False
+        mass = law.cdf(edges).diff()
+        for row, value in enumerate(y):
+            mass = (mass @ moves.cdf(edges).diff() if row else mass) * law.log_prob(value - x).exp()
+        return mass.sum().log()
+
+    y, at = tensor([[1.5], [-1], [2]]), tensor([0.8, 0.7]).requires_grad_()
+    copies = 400 if kind is resampling.StopGradient else 48
+    model = local_level(dynamics=lambda x: transition(x, at), process_noise=None)
+    result = da.assimilate(da.ParticleFilter(200, kind()), model, y.expand(copies, -1, -1), seed=0)
+    pair = (torch.autograd.grad(v, at)[0] for v in (result.log_likelihood.mean(), exact(at)))
+    close(*pair, 0.05)
 
 
 @pytest.mark.parametrize(

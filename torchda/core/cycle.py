@@ -63,7 +63,7 @@ class Cycle:
         Cov y = Cov E[y | x] + E Cov[y | x], so the analysis stays the best linear one.
         """
         if self.problem.likelihood.obstacle:
-            with self.guarded():
+            with self._gaps_guarded():
                 self._whole_obs_noise = self.likelihood(members).pooled()
 
     @cached_property
@@ -125,10 +125,13 @@ class Cycle:
 
     def log_likelihoods(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N"]:
         """log p(y | x) of the components that are present, for each row."""
-        gaps = self.present is not None and torch.is_grad_enabled()
-        # The operator may be undefined where nothing is observed.
-        with finite_backward() if gaps else contextlib.nullcontext():
+        with self._gaps_guarded():
             return self.likelihood(rows).log_density(self.observed, self.present)
+
+    def _gaps_guarded(self) -> contextlib.AbstractContextManager[object]:
+        """The operator may be undefined where nothing is observed."""
+        gaps = self.present is not None and torch.is_grad_enabled()
+        return finite_backward() if gaps else contextlib.nullcontext()
 
     def guarded(self) -> contextlib.AbstractContextManager[object]:
         """A diverged experiment's own parameters or inputs may overflow the borrowed rows too."""

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from torchda.core.laws import Law
+from torchda.analysis.resampling.inheritance import Inheritance, by_path
 from torchda.core.problem import Problem
 
 
@@ -34,6 +34,6 @@ class Resampler(nn.Module, ABC):
     def _prepare(self, problem: Problem) -> None:
         """Check the problem, and admit the parameters' batch axes."""
 
-    def _inherit(self, log_weights: Tensor, transition: Law, moved: Tensor) -> Tensor:
-        """The weights that the particles take along as they move."""
-        return log_weights
+    def _inheritance(self, problem: Problem, guided: bool) -> Inheritance:
+        """How the gradient passes through the move that follows."""
+        return by_path

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchda.analysis.particles import Kernel, even, scott_factor, take
+from torchda.analysis.resampling import inheritance
 from torchda.analysis.resampling.base import Resampled, Resampler
-from torchda.analysis.resampling.scores import kernel_score, weight_score
+from torchda.analysis.resampling.scores import kernel_score
 from torchda.analysis.resampling.selection import Selection, Systematic
-from torchda.core.laws import Law, gradient_only
+from torchda.core.laws import gradient_only
 from torchda.core.problem import Problem
-from torchda.core.values import Value, cast, current, require, require_positive, store
+from torchda.core.values import Value, cast, current, require, require_flag, require_positive, store
 
 
 class Reweighting(Resampler):
@@ -65,12 +66,19 @@ class Soft(Reweighting):
 class StopGradient(Reweighting):
     """The base's values, with the weight w / stop(w) on each copy (Ścibior & Wood, 2021).
 
-    The gradient of the log-likelihood is then a consistent estimate of the score, at almost no
-    cost. Its variance grows faster than the length of the series.
+    The gradient of the log-likelihood is then a consistent estimate of the score, at little cost.
+    Its variance grows faster than the length of the series.
 
     Args:
         base: The scheme that draws. By default, `Systematic()`.
+        pathwise: Differentiate each particle's path, and not the transition's density at the
+            particle. That has less variance if the process noise is tiny. It is also what happens
+            with a proposal, or if the density is missing or has a bounded support.
     """
+
+    def __init__(self, base: Selection | None = None, *, pathwise: bool = False) -> None:
+        super().__init__(base)
+        self.pathwise = require_flag("pathwise", pathwise)
 
     def forward(
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
@@ -78,25 +86,28 @@ class StopGradient(Reweighting):
         copies, _, ancestors = self.base(particles, log_weights, generator)
         return Resampled(copies, carrying(log_weights.gather(-1, ancestors)), ancestors)
 
+    def _follows_paths(self, problem: Problem, guided: bool) -> bool:
+        return self.pathwise or guided or not inheritance.has_smooth_density(problem.transition)
+
+    def _inheritance(self, problem: Problem, guided: bool) -> inheritance.Inheritance:
+        return (
+            inheritance.by_path if self._follows_paths(problem, guided) else inheritance.by_density
+        )
+
 
 class MarginalStopGradient(StopGradient):
-    """`StopGradient`, with each weight's gradient averaged over all possible ancestors.
+    """`StopGradient`, with each particle's gradient averaged over all its possible ancestors.
 
-    Particle j takes Σᵢ rᵢⱼ ∇ log wᵢ, with rᵢⱼ ∝ wᵢ p(xⱼ | xᵢ) (Poyiadjis, Doucet & Singh, 2011).
-    That lowers the variance on long series. It needs the transition's density, and a gradient
-    costs N² in each cycle.
-
-    Args:
-        base: The scheme that draws. By default, `Systematic()`.
+    The variance then grows only as the length of the series (Poyiadjis, Doucet & Singh, 2011). It
+    needs the transition's density, and a gradient costs N² in each cycle. The arguments are
+    `StopGradient`'s. Along paths, only the weights' part of the gradient is averaged.
     """
 
-    def _prepare(self, problem: Problem) -> None:
-        problem.transition.require_density("MarginalStopGradient")
-
-    def _inherit(self, log_weights: Tensor, transition: Law, moved: Tensor) -> Tensor:
-        if not log_weights.requires_grad:
-            return log_weights
-        return log_weights.detach() + weight_score(log_weights, moved, transition)
+    def _inheritance(self, problem: Problem, guided: bool) -> inheritance.Inheritance:
+        problem.transition.require_density(type(self).__name__)
+        if self._follows_paths(problem, guided):
+            return inheritance.by_marginal_path
+        return inheritance.by_marginal_density
 
 
 class KernelMixture(Reweighting):

@@ -1,5 +1,7 @@
 """Optimal interpolation."""
 
+import torch
+
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.noise import Noise
@@ -27,11 +29,15 @@ class OptimalInterpolation(GaussianMethod):
         self.background = background
 
     def prepare(self, problem: Problem) -> Noise:
-        background = problem.prior.matched
-        if self.background is not None:
+        if self.background is None:
+            background = problem.prior.matched
+        else:
             background = problem.factor("background", self.background, problem.state_dim)
         self.require_linear(problem.likelihood, problem.timeline.context(0), background)
         return background
+
+    def start(self, problem: Problem, generator: torch.Generator) -> GaussianBelief:
+        return from_noise(self.prepare(problem), problem)
 
     def predict(self, belief: GaussianBelief, cycle: Cycle, constants: Noise) -> GaussianBelief:
         return from_noise(constants, cycle.problem)

@@ -12,9 +12,9 @@ from torchda.analysis import particles as weighting
 from torchda.analysis.optimal_proposal import LocallyOptimal, OptimalProposal
 from torchda.analysis.proposals import Bootstrap, Guided
 from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.inheritance import Inheritance
 from torchda.analysis.resampling.selection import Systematic
 from torchda.core.cycle import Cycle
-from torchda.core.laws import Draw
 from torchda.core.method import Estimate, Method
 from torchda.core.problem import Problem
 from torchda.core.state import ParticleBelief
@@ -23,6 +23,7 @@ from torchda.core.values import Value, current, require, require_count, require_
 
 class Constants(NamedTuple):
     move: Bootstrap
+    inherit: Inheritance
     least_size: Float[Tensor, "*batch 1"] | None  # None if nothing is ever resampled
     jitter: Float[Tensor, "*batch X"] | None
 
@@ -92,6 +93,7 @@ class ParticleFilter(Method):
         width = problem.parameter("jitter", jitter)
         return Constants(
             self._mover(problem),
+            self.resampler._inheritance(problem, guided=self.proposal is not None),
             least if threshold.any() else None,
             width if jitter.requires_grad or jitter.any() else None,
         )
@@ -121,15 +123,18 @@ class ParticleFilter(Method):
         move = Bootstrap() if cycle.blank else constants.move
         with cycle.guarded():
             if cycle.first:
-                moved = move.first(particles, cycle)
+                particles, score = move.first(particles, cycle)
+                log_weights = log_weights + score
             else:
                 parents = self._resample(particles, log_weights, cycle, constants)
                 belief = self._remember(belief, parents, cycle)
                 transition = cycle.transition(parents.particles)
                 moved = move(parents.particles, transition, cycle)
-                log_weights = self.resampler._inherit(parents.log_weights, transition, moved.values)
-            particles, log_weights = cycle.stand_in(moved.values), _weigh(log_weights, moved, cycle)
-        log_weights, log_likelihood = weighting.normalise(log_weights)
+                particles, log_weights = constants.inherit(parents.log_weights, transition, moved)
+            if not cycle.blank:
+                log_weights = log_weights + cycle.log_likelihoods(particles)
+        particles = cycle.stand_in(particles)
+        log_weights, log_likelihood = weighting.normalise(cycle.living(log_weights))
         estimate = summarise(particles, log_weights, record)._replace(log_likelihood=log_likelihood)
         return belief._replace(ensemble=particles, log_weights=log_weights), estimate
 
@@ -165,14 +170,6 @@ class ParticleFilter(Method):
             cures.append("proposal=OptimalProposal()")
         cures += ["jitter" if current(self.threshold).any() else "a threshold above 0"]
         return self.particles, f"Try {', '.join(cures)} or an ensemble Kalman filter."
-
-
-def _weigh(log_weights: Tensor, moved: Draw, cycle: Cycle) -> Float[Tensor, "*batch N"]:
-    if isinstance(moved.score, Tensor):
-        log_weights = log_weights + moved.score
-    if not cycle.blank:
-        log_weights = log_weights + cycle.log_likelihoods(moved.values)
-    return cycle.living(log_weights)
 
 
 def summarise(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
