@@ -47,6 +47,8 @@ rows:
     method: {<<: *filter, resampler: {_target_: torchda.resampling.Soft}}
   stop_gradient:
     method: {<<: *filter, resampler: {_target_: torchda.resampling.StopGradient}}
+  pathwise:
+    method: {<<: *filter, resampler: {_target_: torchda.resampling.StopGradient, pathwise: true}}
   marginal:
     method: {<<: *filter, resampler: {_target_: torchda.resampling.MarginalStopGradient}}
   transport:
