@@ -118,7 +118,11 @@ METHODS = {
     "particle-guided": weighted(
         filter_with(resampling.MarginalStopGradient, cautious), pathwise=False
     ),
-    "particle-marginal": weighted(filter_with(resampling.MarginalStopGradient), pathwise=False),
+    "particle-marginal": weighted(
+        lambda o: da.ParticleSmoother(**o.particles, resampler=resampling.MarginalStopGradient()),
+        pairwise=True,
+        pathwise=False,
+    ),
     "particle-kernel": weighted(filter_with(resampling.KernelMixture), pathwise=False),
     "particle-transport": weighted(
         lambda o: da.ParticleFilter(**o.particles, resampler=transport(o)), pairwise=True

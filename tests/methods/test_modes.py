@@ -94,10 +94,25 @@ def test_an_ensemble_kalman_filter_fails_that_check():
     assert mode_errors(da.ETKF(100))[0][1] > 0.5
 
 
-def test_the_etpf_gives_its_even_members_the_weighted_moments():
+def test_the_etpf_gives_its_even_members_the_weighted_moments_and_keeps_a_constraint():
     members = tensor(np.random.default_rng(0).normal(size=(30, 2)))
-    model = local_level(prior=da.Ensemble(members))
-    new = da.assimilate(da.ETPF(30), model, tensor([[1, -1]])).state.belief.ensemble
-    weights = (-(members - tensor([1, -1])).square().sum(-1) / 2).softmax(0)
+    members = torch.cat([members, 1 - members.sum(-1, keepdim=True)], -1)
+    model, y = local_level(prior=da.Ensemble(members)), tensor([[1, -1, 0]])
+    new = da.assimilate(da.ETPF(30), model, y).state.belief.ensemble
+    weights = (-(members - y).square().sum(-1) / 2).softmax(0)
     close(new.mean(0), weights @ members)
-    close(new.var(0, correction=0), np.cov(members.T, aweights=weights, ddof=0).diagonal())
+    var = tensor(np.cov(members.T, aweights=weights, ddof=0).diagonal())
+    close((new.var(0, correction=0) / var).mean(), 1)
+    close(new.sum(-1), 1)
+
+
+@pytest.mark.parametrize(("observe", "y"), [(lambda x: (3 * x).atan(), 1.0), (torch.exp, 30.0)])
+def test_the_flow_finds_a_precise_nonlinear_observation(observe, y):
+    model = local_level(observation=observe, obs_noise=da.Gaussian(std=0.05))
+    result = da.assimilate(da.ParticleFlowFilter(500), model, tensor([[y]]), seed=0)
+    grid = torch.linspace(-5, 5, 200_001, dtype=torch.float64)
+    weights = (-(grid**2 + (observe(grid) - y) ** 2 / 0.05**2) / 2).softmax(0)
+    mean = weights @ grid
+    std = (weights @ (grid - mean) ** 2).sqrt()
+    close((result.mean - mean) / std, 0, 0.5)
+    close(result.var.sqrt() / std, 1, 0.15)

@@ -280,6 +280,69 @@ def test_backward_trajectories_stay_varied_and_have_the_joint_distribution():
     close(cov[0, 1] / cov[1, 1], 0.7 / 0.99, 0.04)
 
 
+def test_any_one_backward_trajectory_is_a_fair_draw():
+    y = tensor([[1], [2.5]])
+    method, model = da.ParticleSmoother(50), ar1(r=0.5)
+    result = da.assimilate(method, model, y.expand(600, -1, -1), record="ensemble", seed=0)
+    ends = result.ensemble[:, -1, :, 0].mean(0)
+    close(ends[[0, -1]] - ends.mean(), 0, 0.06)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        da.FixedLagParticleSmoother(300, 2, resampling.StopGradient(), 1.0),
+        da.ParticleSmoother(300, resampling.StopGradient(), 1.0),
+        da.ParticleSmoother(300, resampling.MarginalStopGradient(pathwise=True), 1.0),
+    ],
+    ids=["lag", "backward", "backward-pathwise"],
+)
+def test_a_smoothed_mean_has_the_exact_gradient(method):
+    y, at = tensor([[2], [1], [0]]), np.array([0.7, 0.5, 0.6])
+    means = [[ar1_posterior(y, *at + s, lag=2)[0][0, 0] for s in (h, -h)] for h in 1e-5 * np.eye(3)]
+    free = tensor(at).requires_grad_()
+    da.assimilate(method, ar1(*free), y.expand(48, -1, -1), seed=0).mean[:, 0].mean().backward()
+    close(free.grad, -np.diff(means)[:, 0] / 2e-5, 0.04)
+
+
+def curvature(resampler, particles, copies):
+    r = tensor(0.5).requires_grad_()
+    method = da.ParticleFilter(particles, resampler, 1.0)
+    value = da.assimilate(method, ar1(r=r), B5[:5].expand(copies, -1, -1), seed=0).log_likelihood
+    return torch.autograd.grad(torch.autograd.grad(value.mean(), r, create_graph=True), r)[0]
+
+
+def test_the_stop_gradient_has_the_right_second_derivative():
+    exact = np.diff([ar1_posterior(B5[:5], r=r)[2] for r in (0.499, 0.5, 0.501)], 2)[0] / 1e-6
+    close(curvature(resampling.StopGradient(), 1000, 200), exact, 0.05)
+
+
+@pytest.mark.parametrize("name", ["MarginalStopGradient", "KernelMixture", "OptimalTransport"])
+def test_a_second_derivative_that_would_be_wrong_is_refused(name):
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        curvature(getattr(resampling, name)(), 8, 1)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        da.ParticleFilter(100_000, jitter=1.0),
+        da.ETPF(50, rejuvenation=0.2),
+        da.GaussianMixtureFilter(1000),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_an_offset_costs_no_digits_in_float32(method):
+    def run(offset):
+        prior = da.Gaussian([offset, offset], std=[1.0, 0])
+        y = offset + torch.tensor([[1.0, NAN]] * 3)
+        return da.assimilate(method, local_level(prior=prior, process_noise=None), y, seed=0)
+
+    near, far = run(0.0), run(101325.0)
+    close(far.mean - 101325, near.mean, 0.05)
+    close(far.var, near.var, 0.05)
+
+
 def filtered(method=None, **changes):
     return da.assimilate(method or da.ParticleFilter(4), local_level(**changes), B5[:3], seed=0)
 
@@ -309,6 +372,10 @@ MISTAKES = [
     (
         "it has none",
         lambda: filtered(da.FixedLagParticleSmoother(4, 1, resampling.OptimalTransport())),
+    ),
+    (
+        "Use StopGradient",
+        lambda: da.FixedLagParticleSmoother(4, 1, resampling.MarginalStopGradient()),
     ),
     ("bandwidth must be in (0, 1]", lambda: da.GaussianMixtureFilter(4, bandwidth=2)),
     ("transport must be", lambda: da.ETPF(4, transport=0.1)),

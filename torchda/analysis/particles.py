@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered
 from torchda.core.random import standard_normal
-from torchda.linalg.basic import identity, safe_sqrt, widest
+from torchda.linalg.basic import heaviest, identity, safe_sqrt, widest
 from torchda.linalg.roots import to_correlation
 
 
@@ -33,8 +33,10 @@ def take(rows: Float[Tensor, "*batch N D"], indices: Int[Tensor, "*batch M"]) ->
 
 def weighted(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Centered:
     """The weighted mean, and the particles' distances from it."""
-    mean = weights.unsqueeze(-2) @ particles
-    return Centered(mean, particles - mean)
+    origin = heaviest(particles, weights)
+    offsets = particles - origin
+    shift = weights.unsqueeze(-2) @ offsets
+    return Centered(origin + shift, offsets - shift)
 
 
 def weighted_var(anomalies: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
@@ -56,8 +58,9 @@ def runner_up_weights(log_weights: Float[Tensor, "*batch N"]) -> Float[Tensor, "
     squared distance to the others. These weights keep that limit from being 0 / 0.
     """
     second = log_weights.topk(2).values[..., 1:]
+    relative = log_weights - second.clamp(min=torch.finfo(second.dtype).min)
+    relative = relative.clamp(max=math.log(1000))
     # If only one particle is possible, the others count alike.
-    relative = (log_weights - second.clamp(min=torch.finfo(second.dtype).min)).clamp(max=6.9)
     return relative.masked_fill(relative.isneginf() & second.isneginf(), 0).softmax(-1)
 
 
@@ -103,8 +106,7 @@ def scott_factor(particles: Float[Tensor, "*batch N X"]) -> float:
 
 def standardised(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
     """Each variable in units of its spread. A variable without spread is zero."""
-    # Differences from one particle are exact, so a constant leaves no rounding to be magnified.
-    anomalies = weighted(particles - particles[..., :1, :].detach(), weights).anomalies
+    anomalies = weighted(particles, weights).anomalies
     std = safe_sqrt(weighted_var(anomalies, weights)).unsqueeze(-2)
     return anomalies / std.masked_fill(std == 0, 1)
 

@@ -20,7 +20,7 @@ from torchda.core.values import (
     require_non_negative,
     store,
 )
-from torchda.linalg.basic import safe_sqrt, stack_rows
+from torchda.linalg.basic import heaviest, safe_sqrt, stack_rows
 
 
 class Components(NamedTuple):
@@ -33,7 +33,8 @@ class Components(NamedTuple):
     def matched(self) -> Noise:
         """The Gaussian with the same mean and covariance."""
         weights = self.log_weights.exp().unsqueeze(-1)
-        mean = (weights * self.means).sum(-2)
+        origin = heaviest(self.means, self.log_weights)
+        mean = origin.squeeze(-2) + (weights * (self.means - origin)).sum(-2)
         between = (self.means - mean.unsqueeze(-2)).unsqueeze(-2)
         root = safe_sqrt(weights).unsqueeze(-1) * stack_rows(between, self.roots)
         return Correlated(mean, root.flatten(-3, -2))

@@ -64,6 +64,11 @@ def squared_distances(
     return (left @ torch.cat([q, torch.ones_like(qq), qq], -1).mT).to(a.dtype)
 
 
+def heaviest(rows: Float[Tensor, "*batch N D"], weights: Float[Tensor, "*batch N"]) -> Tensor:
+    """An origin for weighted sums. About zero, the weights' rounding multiplies any offset."""
+    return rows.detach().take_along_dim(weights.argmax(-1)[..., None, None], -2)
+
+
 def block_rows(row: Tensor) -> int:
     """How many rows of this size to work on at once: on a CPU, as many as its cache holds."""
     return max(1, (2**18 if row.is_cpu else 2**26) // row.numel())

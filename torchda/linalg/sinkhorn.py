@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.linalg.basic import identity
+from torchda.linalg.orders import first_order
 
 ABSORB_EVERY = 10
 OVERSHOOT = 0.7
@@ -35,7 +36,7 @@ def transport(
     # A Newton step on log(column sums) = log(mass), from a residual whose value is zero.
     residual = log_mass - plan.sum(-2, keepdim=True).log()
     step = _solve_linearised(plan.detach(), residual - residual.detach())
-    return _exp_rows(logits + (potential + step))
+    return first_order(_exp_rows(logits + (potential + step)), "Optimal transport")
 
 
 def _exp_rows(logits: Tensor) -> Tensor:
@@ -49,10 +50,12 @@ def _potential(logits: Tensor, log_mass: Tensor, first_share: Tensor, iterations
     iterates. Their scalings go into the potential before they can overflow (Schmitzer, 2019).
     """
     stages, mass = math.ceil(iterations / ABSORB_EVERY), log_mass.exp()
-    dual = torch.zeros_like(logits[..., :1, :])
+    dual = torch.zeros_like(logits[..., :1, :])  # h less the log-mass, at the final ε
     for stage in range(stages):
+        # The final ε over this stage's.
         share = first_share ** max(0, 1 - (stage + 1) / math.ceil(stages / 2))
         log_plan = torch.addcmul(log_mass + share * dual, share, logits).log_softmax(-1)
+        # Each column is scaled to a peak of 1, so that none underflows.
         peak = log_plan.amax(-2, keepdim=True)
         kernel = log_plan.sub_(peak).clamp_(min=NEGLIGIBLE).exp_()
         scaling = mass / kernel.sum(-2, keepdim=True)

@@ -9,16 +9,13 @@ a persistent state the density has far less variance. It needs noise that is not
 from collections.abc import Callable
 from typing import TypeAlias
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution, constraints
-from torch.utils.checkpoint import checkpoint
 
-from torchda.analysis.resampling.scores import kernel_score, weight_score
+from torchda.analysis.resampling.scores import mixture_score, reweighted, weight_score
 from torchda.core.channels import Channel
-from torchda.core.laws import Draw, GaussianLaw, Law, gradient_only
-from torchda.linalg.basic import block_rows
+from torchda.core.laws import Draw, Law
 
 Inheritance: TypeAlias = Callable[[Float[Tensor, "*batch N"], Law, Draw], tuple[Tensor, Tensor]]
 
@@ -44,7 +41,7 @@ def by_density(log_weights: Tensor, transition: Law, moved: Draw) -> tuple[Tenso
     if not moved.values.requires_grad:
         return by_path(log_weights, transition, moved)
     fixed = moved.values.detach()
-    return fixed, log_weights + _centred(transition.log_density(fixed), log_weights)
+    return fixed, reweighted(log_weights, transition.log_density(fixed))
 
 
 def by_marginal_path(log_weights: Tensor, transition: Law, moved: Draw) -> tuple[Tensor, Tensor]:
@@ -59,24 +56,4 @@ def by_marginal_density(log_weights: Tensor, transition: Law, moved: Draw) -> tu
     if not moved.values.requires_grad:
         return by_marginal_path(log_weights, transition, moved)
     fixed = moved.values.detach()
-    score = _centred(_log_mixture(log_weights, transition, fixed), log_weights)
-    return fixed, log_weights.detach() + score
-
-
-def _log_mixture(log_weights: Tensor, transition: Law, values: Tensor) -> Float[Tensor, "*batch M"]:
-    """Something with the gradient of log Σᵢ wᵢ p(value | i), up to a term that all values share."""
-    if isinstance(transition, GaussianLaw) and not transition.personal:
-        origin, whiten = values[..., :1, :], transition.noise.whiten
-        return kernel_score(log_weights, whiten(values - origin), whiten(transition.mean - origin))
-
-    def exactly(some: Tensor) -> Tensor:
-        return (transition.pairwise(some) + log_weights.unsqueeze(-2)).logsumexp(-1)
-
-    blocks = values.split(block_rows(log_weights), -2)
-    return torch.cat([checkpoint(exactly, some, use_reentrant=False) for some in blocks], -1)
-
-
-def _centred(log_density: Tensor, log_weights: Tensor) -> Tensor:
-    """The gradient alone, less its mean over the draws, which is noise of expectation zero."""
-    score = gradient_only(log_density)
-    return score - (log_weights.detach().softmax(-1) * score).sum(-1, keepdim=True)
+    return fixed, reweighted(log_weights.detach(), mixture_score(log_weights, fixed, transition))

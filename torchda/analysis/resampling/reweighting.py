@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchda.analysis.particles import Kernel, even, scott_factor, take
+from torchda.analysis.particles import Kernel, scott_factor, take
 from torchda.analysis.resampling import inheritance
 from torchda.analysis.resampling.base import Resampled, Resampler
-from torchda.analysis.resampling.scores import kernel_score
+from torchda.analysis.resampling.scores import kernel_score, reweighted
 from torchda.analysis.resampling.selection import Selection, Systematic
-from torchda.core.laws import gradient_only
 from torchda.core.problem import Problem
 from torchda.core.values import Value, cast, current, require, require_flag, require_positive, store
 
@@ -83,8 +82,8 @@ class StopGradient(Reweighting):
     def forward(
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> Resampled:
-        copies, _, ancestors = self.base(particles, log_weights, generator)
-        return Resampled(copies, carrying(log_weights.gather(-1, ancestors)), ancestors)
+        copies, flat, ancestors = self.base(particles, log_weights, generator)
+        return Resampled(copies, reweighted(flat, log_weights.gather(-1, ancestors)), ancestors)
 
     def _follows_paths(self, problem: Problem, guided: bool) -> bool:
         return self.pathwise or guided or not inheritance.has_smooth_density(problem.transition)
@@ -143,14 +142,5 @@ class KernelMixture(Reweighting):
             return Resampled(drawn, flat, ancestors)
         origin = drawn[..., :1, :]
         white = kernel.whiten(drawn - origin), kernel.whiten(particles - origin)
-        # The kernels' normalising constant is the same for all, so `carrying` would remove it.
-        return Resampled(drawn, carrying(kernel_score(log_weights, *white)), ancestors)
-
-
-def carrying(log_chances: Tensor) -> Tensor:
-    """Even weights, with the gradient of each particle's chance of being drawn.
-
-    That gradient's mean over the draws is noise whose expectation is zero, so it is taken out.
-    """
-    score = gradient_only(log_chances)
-    return even(score) + (score - score.mean(-1, keepdim=True))
+        # The kernels' normalising constant is the same for all, so `reweighted` would remove it.
+        return Resampled(drawn, reweighted(flat, kernel_score(log_weights, *white)), ancestors)

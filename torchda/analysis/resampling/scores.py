@@ -1,7 +1,7 @@
 """Zeros with the gradient of a mixture's log-density.
 
-That gradient takes every pair of a draw and a component. The pairs are formed in the backward pass
-and a block at a time, so the forward pass costs nothing and no N × N tensor is kept.
+That gradient takes every pair of a draw and a component. The pairs are formed a block at a time in
+the backward pass, so no N × N tensor is kept.
 """
 
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.utils.checkpoint import checkpoint
 
-from torchda.core.laws import Law
+from torchda.core.laws import GaussianLaw, Law, gradient_only
 from torchda.linalg.basic import block_rows
+from torchda.linalg.orders import first_order
 
 
 class _WeightScore(torch.autograd.Function):
@@ -23,7 +24,6 @@ class _WeightScore(torch.autograd.Function):
         return torch.zeros_like(draws[..., 0])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         log_weights, draws = ctx.saved_tensors
         total, rows = torch.zeros_like(log_weights), block_rows(log_weights)
@@ -38,7 +38,8 @@ def weight_score(
     log_weights: Float[Tensor, "*batch N"], draws: Float[Tensor, "*batch M X"], components: Law
 ) -> Float[Tensor, "*batch M"]:
     """Of log Σᵢ wᵢ pᵢ(draw), with respect to the weights alone."""
-    return _WeightScore.apply(log_weights, draws.detach(), components)
+    score = _WeightScore.apply(log_weights, draws.detach(), components)
+    return first_order(score, "The score of a mixture of particles")
 
 
 class _KernelScore(torch.autograd.Function):
@@ -48,7 +49,6 @@ class _KernelScore(torch.autograd.Function):
         return torch.zeros_like(draws[..., 0])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         log_weights, draws, centres = ctx.saved_tensors
         # With a column of ones, one product gives the logits and another both sums over the draws.
@@ -70,4 +70,33 @@ def kernel_score(
     centres: Float[Tensor, "*batch N X"],
 ) -> Float[Tensor, "*batch M"]:
     """Of log Σᵢ wᵢ exp(−|draw − centreᵢ|² / 2), for points that lie about the origin."""
-    return _KernelScore.apply(log_weights, draws, centres)
+    score = _KernelScore.apply(log_weights, draws, centres)
+    return first_order(score, "The score of a mixture of particles")
+
+
+def mixture_score(
+    log_weights: Float[Tensor, "*batch N"], draws: Float[Tensor, "*batch M X"], components: Law
+) -> Float[Tensor, "*batch M"]:
+    """Of log Σᵢ wᵢ pᵢ(draw), with respect to everything."""
+    if isinstance(components, GaussianLaw) and not components.personal:
+        origin, noise = draws[..., :1, :].detach(), components.noise
+        white = noise.whiten(draws - origin), noise.whiten(components.mean - origin)
+        return kernel_score(log_weights, *white) - gradient_only(noise.log_det()[..., None]) / 2
+
+    def exactly(some: Tensor) -> Tensor:
+        return (components.pairwise(some) + log_weights.unsqueeze(-2)).logsumexp(-1)
+
+    blocks = draws.split(block_rows(log_weights), -2)
+    return gradient_only(
+        torch.cat([checkpoint(exactly, b, use_reentrant=False) for b in blocks], -1)
+    )
+
+
+def reweighted(log_weights: Float[Tensor, "*batch N"], score: Float[Tensor, "*batch N"]) -> Tensor:
+    """The same log-weights, with the gradient of the draws' log-probability.
+
+    The weights' sum gets none of it: that part is noise, with an expectation of zero.
+    """
+    score = gradient_only(score)
+    total = (log_weights.detach() + score).logsumexp(-1, keepdim=True)
+    return log_weights + (score - gradient_only(total))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
@@ -11,24 +12,24 @@ from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate
 from torchda.core.problem import Problem
 from torchda.core.values import Value, current, require_non_negative, store
-from torchda.linalg.basic import safe_sqrt
 from torchda.methods.ensemble.base import Constants
 from torchda.methods.particle.bridge import Bridge
-from torchda.methods.particle.filter import summarise
+from torchda.methods.particle.filter import summarise_weighted
 
 
 class ETPF(Bridge):
     """Weigh the members, and move them to even weights by optimal transport (Reich, 2013).
 
-    It takes any likelihood. The transport is regularised, and each variable is then given back
-    the weighted variance. The estimates are those of the weighted members.
+    It takes any likelihood. The transport is regularised, and the spread that this loses is given
+    back. The estimates are those of the weighted members.
 
     Args:
         members: The size of the ensemble.
         inflation: Multiplies the anomalies after the analysis. A number, tensor or module.
         rejuvenation: Adds noise with rejuvenation² times the forecast's covariance after the
             analysis. A model without process noise needs some: try 0.2.
-        transport: By default, `resampling.OptimalTransport(epsilon=0.03, iterations=100)`.
+        transport: By default, `resampling.OptimalTransport(epsilon=0.03, iterations=100)`. A
+            gradient through many cycles needs a larger ε, such as 0.3.
     """
 
     rejuvenation: Value
@@ -64,16 +65,24 @@ class ETPF(Bridge):
     ) -> tuple[Centered, Estimate]:
         flat = even(members[..., 0])
         log_weights, log_likelihood = normalise(flat + cycle.log_likelihoods(members))
-        estimate = summarise(members, log_weights, record)
+        estimate = summarise_weighted(members, log_weights, record)
         moved = self.transport._ensemble(members, log_weights)
-        narrowed = safe_sqrt(moved.var)
-        regained = safe_sqrt(estimate.var) / narrowed.masked_fill(narrowed == 0, 1)
-        anomalies = moved.anomalies * regained.unsqueeze(-2)
-        if constants.own is not None:
-            kernel = Kernel.of(members, flat).times(constants.own)
+        anomalies = moved.anomalies * _lost_spread(estimate.var, moved.var).unsqueeze(-1)
+        if (rejuvenation := constants.own) is not None:
+            kernel = Kernel.of(members, flat).times(rejuvenation)
             anomalies = anomalies + center(kernel.perturbations(flat.shape, cycle.generator))[1]
         estimate = estimate._replace(log_likelihood=log_likelihood, weights=None)
         return Centered(moved.mean, anomalies), estimate
 
     def collapse(self) -> tuple[int, str]:
         return self.members, "Try more members, rejuvenation or an ensemble Kalman filter."
+
+
+def _lost_spread(
+    wanted: Float[Tensor, "*batch X"], found: Float[Tensor, "*batch X"]
+) -> Float[Tensor, "*batch 1"]:
+    """One factor for all variables, so that the members keep any linear constraint."""
+    varies = (wanted > 0) & (found > 0)
+    kept = (found / wanted.where(varies, 1)).where(varies, 0).sum(-1, keepdim=True)
+    count = varies.sum(-1, keepdim=True)
+    return (count.clamp(min=1) / kept.where(count > 0, 1)).sqrt()

@@ -21,7 +21,7 @@ from torchda.core.state import ParticleBelief
 from torchda.core.values import Value, current, require, require_count, require_non_negative, store
 
 
-class Constants(NamedTuple):
+class Settings(NamedTuple):
     move: Bootstrap
     inherit: Inheritance
     least_size: Float[Tensor, "*batch 1"] | None  # None if nothing is ever resampled
@@ -84,14 +84,14 @@ class ParticleFilter(Method):
         require_non_negative("jitter", jitter)
         return threshold, jitter
 
-    def prepare(self, problem: Problem) -> Constants:
+    def prepare(self, problem: Problem) -> Settings:
         problem.likelihood.require_density(type(self).__name__)
         self.resampler._prepare(problem)
         threshold, jitter = self._settings()
         # The margin keeps rounding from resampling even weights at a threshold of 1.
         least = problem.parameter("threshold", threshold, 1) * (self.particles * (1 - 1e-5))
         width = problem.parameter("jitter", jitter)
-        return Constants(
+        return Settings(
             self._mover(problem),
             self.resampler._inheritance(problem, guided=self.proposal is not None),
             least if threshold.any() else None,
@@ -115,7 +115,7 @@ class ParticleFilter(Method):
             )
 
     def step(
-        self, belief: Any, cycle: Cycle, constants: Constants, record: Collection[str]
+        self, belief: Any, cycle: Cycle, constants: Settings, record: Collection[str]
     ) -> tuple[Any, Estimate]:
         batch = cycle.problem.batch
         particles = cycle.stand_in(belief.ensemble.expand(*batch, -1, -1))
@@ -135,7 +135,9 @@ class ParticleFilter(Method):
                 log_weights = log_weights + cycle.log_likelihoods(particles)
         particles = cycle.stand_in(particles)
         log_weights, log_likelihood = weighting.normalise(cycle.living(log_weights))
-        estimate = summarise(particles, log_weights, record)._replace(log_likelihood=log_likelihood)
+        estimate = summarise_weighted(particles, log_weights, record)._replace(
+            log_likelihood=log_likelihood
+        )
         return belief._replace(ensemble=particles, log_weights=log_weights), estimate
 
     def _remember(self, belief: Any, parents: Resampled, cycle: Cycle) -> Any:
@@ -143,7 +145,7 @@ class ParticleFilter(Method):
         return belief
 
     def _resample(
-        self, particles: Tensor, log_weights: Tensor, cycle: Cycle, constants: Constants
+        self, particles: Tensor, log_weights: Tensor, cycle: Cycle, constants: Settings
     ) -> Resampled:
         """All experiments are resampled, so that no value is read. Some keep the result."""
         themselves = torch.arange(self.particles, device=particles.device)
@@ -172,7 +174,7 @@ class ParticleFilter(Method):
         return self.particles, f"Try {', '.join(cures)} or an ensemble Kalman filter."
 
 
-def summarise(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
+def summarise_weighted(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
     weights = log_weights.exp()
     mean, anomalies = weighting.weighted(particles, weights)
     return Estimate(

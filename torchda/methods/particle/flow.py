@@ -25,7 +25,7 @@ class ParticleFlowFilter(EnsembleFilter):
 
     advice = "Try less inflation, more members, more steps of the flow or a shorter model step."
 
-    def __init__(self, members: int, inflation: Value = 1.0, *, steps: int = 16) -> None:
+    def __init__(self, members: int, inflation: Value = 1.0, *, steps: int = 64) -> None:
         super().__init__(members, inflation, False, None, 1.0)
         self.steps = require_count("steps", steps, 1)
 

@@ -58,7 +58,7 @@ class GaussianMixtureFilter(Bridge):
         if cycle.first and isinstance(prior, Components):
             prior = prior._replace(means=prior.means.expand(*batch, -1, -1))
         else:
-            prior = kernel_mixture(members, constants.own)
+            prior = kernel_mixture(members, bandwidth=constants.own)
         cycle.pool_obs_noise(members)
         posterior, log_evidence = mixture_update(
             prior, cycle.observe, cycle.y, self.invertible_noise(cycle), cycle.count

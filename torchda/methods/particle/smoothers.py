@@ -1,5 +1,6 @@
 """Particle smoothers. Their filtering estimates and likelihood are the `ParticleFilter`'s."""
 
+import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -9,17 +10,20 @@ from torch import Tensor
 
 from torchda.analysis.particles import even, take
 from torchda.analysis.resampling.base import Resampled, Resampler
+from torchda.analysis.resampling.reweighting import MarginalStopGradient, StopGradient
+from torchda.analysis.resampling.scores import mixture_score, reweighted
 from torchda.analysis.resampling.selection import one_per_stratum
 from torchda.core import window
+from torchda.core.calling import finite_backward
 from torchda.core.cycle import Cycle
-from torchda.core.laws import Law
+from torchda.core.laws import Law, gradient_only
 from torchda.core.method import BackwardSmoother, Estimate, WindowSmoother
 from torchda.core.problem import Problem
 from torchda.core.random import inverse_cdf, uniform
 from torchda.core.state import PathBelief, TraceBelief
 from torchda.core.values import Value
 from torchda.linalg.basic import block_rows
-from torchda.methods.particle.filter import Constants, ParticleFilter, summarise
+from torchda.methods.particle.filter import ParticleFilter, Settings, summarise_weighted
 
 
 class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
@@ -47,6 +51,11 @@ class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
     ) -> None:
         super().__init__(particles, resampler, threshold, proposal=proposal, jitter=jitter)
         self.lag = window.checked_lag(lag)
+        if isinstance(resampler, MarginalStopGradient):
+            raise ValueError(
+                "MarginalStopGradient averages over the ancestors that this smoother reports, so "
+                "their gradient would be lost. Use StopGradient, or ParticleSmoother."
+            )
 
     def start(self, problem: Problem, generator: torch.Generator) -> PathBelief:
         particles, log_weights = super().start(problem, generator)
@@ -88,6 +97,7 @@ class Trajectories(NamedTuple):
     """Where the backward trajectories are at one row, unless their experiment had failed by it."""
 
     states: Float[Tensor, "*batch N X"]
+    score: Float[Tensor, "*batch N"]  # zero, with the gradient of the choices' log-probability
     failed: Bool[Tensor, "*batch 1"]
 
 
@@ -97,14 +107,14 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
     N trajectories start at the last row's particles. Each steps back to particle i with a
     probability ∝ wᵢ p(its state | xᵢ), so the early rows keep their variety. That needs the
     transition's density, and costs N² for each row. A recorded `ensemble` holds these
-    trajectories. Their gradient treats the backward choices as fixed.
+    trajectories. With a stop-gradient resampler, the choices pass on their gradient too.
 
     The arguments are `ParticleFilter`'s.
     """
 
     belief_type = TraceBelief
 
-    def prepare(self, problem: Problem) -> Constants:
+    def prepare(self, problem: Problem) -> Settings:
         constants = super().prepare(problem)
         problem.transition.require_density(type(self).__name__)
         return constants
@@ -149,23 +159,32 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
         generator: torch.Generator,
         record: Collection[str],
     ) -> tuple[Trajectories, Estimate]:
-        log_weights = (
-            belief.log_weights if later is None else belief.earlier_log_weights[..., row, :]
-        )
-        log_weights = log_weights.detach().expand(*problem.batch, -1)
-        failed = log_weights[..., :1].isnan()
+        filtered = belief.log_weights if later is None else belief.earlier_log_weights[..., row, :]
+        failed = filtered[..., :1].isnan().expand(*problem.batch, 1)
+        log_weights = filtered.masked_fill(failed, 0)
         particles = _row(belief, row).masked_fill(failed.unsqueeze(-1), 0)
-        points = uniform(log_weights.shape, generator, log_weights)
-        # An experiment's trajectories start at the last row that it survived.
-        chosen = one_per_stratum(log_weights.exp(), points)
+        points, order = (uniform(log_weights.shape, generator, log_weights) for _ in range(2))
+        # An experiment's trajectories start at the last row that it survived. Shuffled, each of
+        # them is a fair draw.
+        chosen = one_per_stratum(log_weights.exp(), points).gather(-1, order.argsort(-1))
+        scored = isinstance(self.resampler, StopGradient) and log_weights.requires_grad
+        score = torch.zeros_like(log_weights)
         if later is not None:
+            context = window.earlier_context(belief, row, problem.timeline.context(0))
+            law = functools.partial(problem.transition.law, context=context)
             with torch.no_grad():
-                context = window.earlier_context(belief, row, problem.timeline.context(0))
-                transition = problem.transition.law(particles, context)
-                parents = draw_parents(transition, log_weights, later.states, points)
+                parents = draw_parents(law(particles), log_weights, later.states, points)
             chosen = chosen.where(later.failed, parents)
+            if scored:
+                with finite_backward():  # the models may be undefined at a failed row's zeros
+                    step = gradient_only(law(take(particles, chosen)).log_density(later.states))
+                    step = step - mixture_score(log_weights, later.states, law(particles))
+                score = (later.score + step).masked_fill(later.failed | failed, 0)
+        if scored:
+            score = score + gradient_only(log_weights.gather(-1, chosen))
         states = take(particles, chosen)
-        return Trajectories(states, failed), _smoothed(states, even(log_weights), record)
+        estimate = _smoothed(states, reweighted(even(score), score), record)
+        return Trajectories(states, score, failed), estimate
 
 
 def draw_parents(
@@ -188,4 +207,4 @@ def _row(belief: PathBelief | TraceBelief, row: int) -> Float[Tensor, "*batch N 
 
 
 def _smoothed(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
-    return summarise(particles, log_weights, record)._replace(effective_size=None)
+    return summarise_weighted(particles, log_weights, record)._replace(effective_size=None)
