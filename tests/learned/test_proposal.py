@@ -4,6 +4,8 @@ import torch
 import torchda as da
 from torchda.learned import NeuralProposal
 
+pytestmark = pytest.mark.filterwarnings("ignore::torchda.CollapseWarning")
+
 F = torch.tensor([[0.8, 0.3], [-0.2, 0.7]], dtype=torch.float64)
 
 
@@ -37,10 +39,11 @@ def filtered(proposal, particles=16, system=None, y=None, **options):
     return da.assimilate(method, system or rotating(), with_gaps() if y is None else y, seed=0)
 
 
-def test_untrained_it_is_the_bootstrap_filter():
-    untrained, bootstrap = filtered(NeuralProposal(2, 2)), filtered(None)
-    torch.testing.assert_close(untrained.mean, bootstrap.mean)
-    torch.testing.assert_close(untrained.log_likelihood, bootstrap.log_likelihood)
+def test_untrained_it_leaves_the_weights_to_the_observations_as_the_bootstrap_filter_does():
+    method, y = da.ParticleFilter(16, threshold=0.0, proposal=NeuralProposal(2, 2)), with_gaps()
+    result = da.assimilate(method, rotating(), y, record=("ensemble",), seed=0)
+    likelihoods = -((y.unsqueeze(-2) - result.ensemble) / 0.7).square().nansum(-1) / 2
+    torch.testing.assert_close(result.weights, likelihoods.cumsum(1).softmax(-1))
 
 
 def test_any_weights_lead_to_the_kalman_filter():
@@ -65,7 +68,6 @@ def test_it_does_not_depend_on_units():
     torch.testing.assert_close(1e6 * result.mean, filtered(shaken()).mean)
 
 
-@pytest.mark.filterwarnings("ignore::torchda.CollapseWarning")
 def test_the_gradient_of_every_weight_matches_a_finite_difference():
     proposal = shaken()
 

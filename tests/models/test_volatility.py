@@ -55,8 +55,8 @@ def test_a_grid_of_parameters_is_filtered_as_by_quadrature():
 def test_the_score_reaches_all_three_parameters_through_prior_and_transition():
     point = np.array([0.5, 0.6, 0.8])
     parameters = [torch.nn.Parameter(tensor(value)) for value in point]
-    method = da.ParticleFilter(2000, da.resampling.StopGradient())
-    y = tensor(Y)[:, None].expand(16, -1, -1)
+    method = da.ParticleFilter(500, da.resampling.StopGradient())
+    y = tensor(Y)[:, None].expand(512, -1, -1)
     result = da.assimilate(method, StochasticVolatility(*parameters), y, seed=0)
     result.log_likelihood.mean().backward()
     exact = [
