@@ -182,6 +182,20 @@ rows:
       _target_: torchda.ParticleFilter
       particles: 100
       threshold: 1.0
+      resampler: {_target_: torchda.resampling.KernelMixture, std: 0.18}
+    peer_options:
+      particles: ${..method.particles}
+      filter: KernelDPF
+      std: ${..method.resampler.std}
+  pf_kernel_adaptive:  # pydpf has no such kernel, and keeps its fixed one
+    <<: *differentiable
+    cycles: 50
+    batches:
+      - {size: 64, target: null}
+    method:
+      _target_: torchda.ParticleFilter
+      particles: 100
+      threshold: 1.0
       resampler: {_target_: torchda.resampling.KernelMixture, bandwidth: 0.5}
     peer_options:
       particles: ${..method.particles}

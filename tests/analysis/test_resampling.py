@@ -92,6 +92,17 @@ def test_the_gradient_of_a_mean_passes_through(name):
     close(tilt.grad.mean(), (log_weights[0].exp() * x**2).sum().detach(), 0.02)
 
 
+def test_a_fixed_kernel_adds_its_variance_and_has_a_gradient():
+    std = tensor([0.5, 2]).requires_grad_()
+    particles = tensor([[-1, 0], [1, 0]]).repeat(400, 50, 1)
+    new = resampling.KernelMixture(std=std)(
+        particles, tensor(0.01).log().expand(400, 100), generator()
+    )
+    squares = (new.log_weights.exp()[..., None] * new.particles**2).sum(-2).mean(0)
+    close(squares, [1.25, 4], 0.02)
+    close(torch.autograd.grad(squares.sum(), std)[0], [1, 4], 0.1)
+
+
 def test_the_kernel_score_is_the_gradient_of_the_log_density(monkeypatch):
     monkeypatch.setattr("torchda.analysis.resampling.scores.block_rows", lambda _: 2)
     rng = np.random.default_rng(0)
@@ -106,14 +117,16 @@ def test_the_kernel_score_is_the_gradient_of_the_log_density(monkeypatch):
 
 def test_a_kernel_has_the_unbiased_weighted_covariance():
     particles = np.random.default_rng(0).normal(size=(4, 2))
-    root = Kernel.of(tensor(particles), WEIGHTS.log()).root
+    root = Kernel(tensor(particles), WEIGHTS.log(), tensor([1])).root
     close(root.T @ root, np.cov(particles.T, aweights=WEIGHTS))
 
 
 @pytest.mark.parametrize("runner_up", [-50.0, -1e6])
 def test_a_kernel_keeps_a_width_when_one_particle_has_all_the_weight(runner_up):
     log_weights = torch.tensor([0, runner_up, 3 * runner_up])
-    close(Kernel.of(torch.tensor([[1.0], [3], [9]]), log_weights).root.square(), 2, 1e-4)
+    close(
+        Kernel(torch.tensor([[1.0], [3], [9]]), log_weights, torch.ones(1)).root.square(), 2, 1e-4
+    )
 
 
 def problem(seed, size=7):

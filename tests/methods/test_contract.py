@@ -88,7 +88,7 @@ def common_noise(monkeypatch):
         return randn((8, 16), **options)[: shape[-2], : shape[-1]].expand(shape)
 
     monkeypatch.setattr(torch, "randn", shared)
-    monkeypatch.setattr(torch, "rand", lambda shape, **k: rand(shape[-1], **k).expand(shape))
+    monkeypatch.setattr(torch, "rand", lambda shape, **k: rand(shape[-1], **k).expand(shape) + 0)
 
 
 @methods()

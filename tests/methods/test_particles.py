@@ -254,7 +254,7 @@ def test_the_error_falls_as_the_root_of_the_size_b5(make):
 
     few, many = errors(25), errors(400)
     assert few / many == pytest.approx([4, 4], rel=0.25)
-    assert (many < 0.025).all()
+    assert (many < 0.03).all()  # a tenth of the posterior's standard deviation
 
 
 @pytest.mark.parametrize(

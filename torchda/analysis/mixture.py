@@ -22,9 +22,9 @@ def kernel_mixture(
     """
     ensemble, flat, h = center(members), even(members[..., 0]), bandwidth.unsqueeze(-1)
     few = members.shape[-2] <= members.shape[-1]
-    root = ensemble.root if few else Kernel.of(members, flat).root
+    root = h * ensemble.root if few else Kernel(members, flat, bandwidth).root
     means = ensemble.mean + safe_sqrt(1 - h * h) * ensemble.anomalies
-    return Components(flat, means, (h * root).unsqueeze(-3))
+    return Components(flat, means, root.unsqueeze(-3))
 
 
 def mixture_update(
@@ -53,5 +53,5 @@ def mixture_update(
         Independent(0 * ones, ones, regular=True),
         count.unsqueeze(-1) if isinstance(count, Tensor) else count,
     )
-    log_weights, log_evidence = normalise(prior.log_weights + log_likelihoods)
+    _, log_weights, log_evidence = normalise(prior.log_weights + log_likelihoods)
     return Components(log_weights, means.squeeze(-2), roots), log_evidence - noise.log_det() / 2

@@ -64,7 +64,8 @@ class LocallyOptimal(Bootstrap):
 
         up, down = grouped(whiten(cycle.observe(ends.flatten(-3, -2)))).chunk(2, -2)
         innovations = grouped(whiten(cycle.y - cycle.observe(forecast)))
-        white = grouped(standard_normal((*shape, root.shape[-2]), cycle.generator, forecast))
+        columns = (*shape[:-1], root.shape[-2], shape[-1])
+        white = grouped(standard_normal(columns, cycle.generator, forecast).mT)
         unguided = None
         if not self._exact:
             unguided = grouped(uniform(shape, cycle.generator, forecast).unsqueeze(-1) < 0.5)

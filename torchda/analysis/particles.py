@@ -8,14 +8,27 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered
-from torchda.core.random import standard_normal
-from torchda.linalg.basic import heaviest, identity, safe_sqrt, widest
+from torchda.core.noise import Correlated
+from torchda.linalg.basic import identity, safe_sqrt, widest
 from torchda.linalg.roots import to_correlation
 
 
-def normalise(log_weights: Float[Tensor, "*batch N"]) -> tuple[Tensor, Float[Tensor, "*batch"]]:
+class Normalised(NamedTuple):
+    weights: Float[Tensor, "*batch N"]
+    log_weights: Float[Tensor, "*batch N"]
+    log_total: Float[Tensor, "*batch"]
+
+
+def normalise(log_weights: Float[Tensor, "*batch N"]) -> Normalised:
     """The weights over their sum, and that sum. A sum of zero gives NaN and −∞."""
-    return log_weights.log_softmax(-1), log_weights.logsumexp(-1)
+    peak = (
+        log_weights.detach().amax(-1, keepdim=True).clamp_(min=torch.finfo(log_weights.dtype).min)
+    )
+    relative = log_weights - peak
+    weights = relative.exp()
+    total = weights.sum(-1, keepdim=True)
+    log_total = total.log()
+    return Normalised(weights / total, relative - log_total, (peak + log_total).squeeze(-1))
 
 
 def even(like: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch N"]:
@@ -28,21 +41,28 @@ def effective_size(weights: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch"
 
 
 def take(rows: Float[Tensor, "*batch N D"], indices: Int[Tensor, "*batch M"]) -> Tensor:
-    return rows.gather(-2, indices.unsqueeze(-1).expand(*indices.shape, rows.shape[-1]))
+    indices = indices.unsqueeze(-1).expand(*indices.shape, rows.shape[-1])
+    return rows.mT.gather(-1, indices.mT).mT if rows.stride(-2) == 1 else rows.gather(-2, indices)
 
 
 def weighted(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Centered:
     """The weighted mean, and the particles' distances from it."""
-    origin = heaviest(particles, weights)
-    offsets = particles - origin
-    shift = weights.unsqueeze(-2) @ offsets
-    return Centered(origin + shift, offsets - shift)
+    # A sum is taken in pairs. A matrix product is not, and loses digits over many particles.
+    mean = (particles * weights.unsqueeze(-1)).sum(-2, keepdim=True)
+    return Centered(mean, particles - mean)
+
+
+def weighted_exactly(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Centered:
+    """The same, but a constant has no rounding, which dividing by a spread would magnify."""
+    origin = particles[..., :1, :].detach()
+    shift, anomalies = weighted(particles - origin, weights)
+    return Centered(origin + shift, anomalies)
 
 
 def weighted_var(anomalies: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
     """With N / (N − 1), so that even weights give an ensemble's variance."""
     size = weights.shape[-1]
-    return (weights.unsqueeze(-2) @ (anomalies * anomalies)).squeeze(-2) * (size / (size - 1))
+    return (anomalies.square() * weights.unsqueeze(-1)).sum(-2) * (size / (size - 1))
 
 
 def weighted_cov(anomalies: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
@@ -64,38 +84,32 @@ def runner_up_weights(log_weights: Float[Tensor, "*batch N"]) -> Float[Tensor, "
     return relative.masked_fill(relative.isneginf() & second.isneginf(), 0).softmax(-1)
 
 
-class Kernel(NamedTuple):
-    """A Gaussian of a cloud's shape, with the covariance (upper std)ᵀ (upper std)."""
+class Kernel:
+    """A Gaussian with width² times a cloud's unbiased weighted covariance, of any rank."""
 
-    upper: Float[Tensor, "*batch X X"]
-    std: Float[Tensor, "*batch 1 X"]
-
-    @classmethod
-    def of(cls, particles: Float[Tensor, "*batch N X"], log_weights: Tensor) -> "Kernel":
-        """From the unbiased weighted covariance, of any rank."""
+    def __init__(
+        self,
+        particles: Float[Tensor, "*batch N X"],
+        log_weights: Float[Tensor, "*batch N"],
+        width: Float[Tensor, "*#batch #X"],
+    ) -> None:
         weights = widest(runner_up_weights(log_weights))
-        anomalies = weighted(widest(particles), weights).anomalies
+        anomalies = weighted_exactly(widest(particles), weights).anomalies
         unbiased = weights / (1 - (weights * weights).sum(-1, keepdim=True))
-        correlation, std = to_correlation((unbiased.unsqueeze(-1) * anomalies).mT @ anomalies)
+        correlation, std = to_correlation((anomalies * unbiased.unsqueeze(-1)).mT @ anomalies)
         # A ridge at the level of rounding, on the correlations, depends on no variable's units.
         ridge = max(torch.finfo(particles.dtype).eps, 1e3 * torch.finfo(std.dtype).eps)
-        regular = correlation + ridge * identity(std.shape[-1], std)
-        upper = torch.linalg.cholesky_ex(regular, upper=True).L
-        return cls(upper.to(particles), std.unsqueeze(-2).to(particles))
+        regular = torch.add(correlation, identity(std.shape[-1], std), alpha=ridge)
+        self._upper = torch.linalg.cholesky_ex(regular, upper=True).L.to(particles)
+        self._std = (std.to(particles) * width).unsqueeze(-2)
+        self.root = self._upper * self._std
 
-    def times(self, factor: Float[Tensor, "*#batch #X"]) -> "Kernel":
-        return Kernel(self.upper, self.std * factor.unsqueeze(-2))
-
-    @property
-    def root(self) -> Float[Tensor, "*batch X X"]:
-        return self.upper * self.std
-
-    def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        return standard_normal((*shape, self.std.shape[-1]), generator, self.std) @ self.root
+    def columnwise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return Correlated(self._std, self.root).columnwise(shape, generator)
 
     def whiten(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N X"]:
-        unit = rows / self.std.masked_fill(self.std == 0, 1)
-        return torch.linalg.solve_triangular(self.upper, unit, upper=True, left=False)
+        unit = rows / self._std.masked_fill(self._std == 0, 1)
+        return torch.linalg.solve_triangular(self._upper, unit, upper=True, left=False)
 
 
 def scott_factor(particles: Float[Tensor, "*batch N X"]) -> float:
@@ -106,7 +120,7 @@ def scott_factor(particles: Float[Tensor, "*batch N X"]) -> float:
 
 def standardised(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
     """Each variable in units of its spread. A variable without spread is zero."""
-    anomalies = weighted(particles, weights).anomalies
+    anomalies = weighted_exactly(particles, weights).anomalies
     std = safe_sqrt(weighted_var(anomalies, weights)).unsqueeze(-2)
     return anomalies / std.masked_fill(std == 0, 1)
 

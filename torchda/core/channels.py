@@ -97,7 +97,7 @@ class Channel(ABC):
 
 class Noiseless(Channel):
     def law(self, rows: Tensor, context: Context) -> Law:
-        return ImplicitLaw(lambda generator: Draw(self.operator(rows, context)))
+        return ImplicitLaw(lambda generator: Draw(self.operator.columnwise(rows, context)))
 
 
 class Additive(Channel):
@@ -108,7 +108,7 @@ class Additive(Channel):
         self.source, self.trial = source, source.trial
 
     def law(self, rows: Tensor, context: Context) -> Law:
-        return self.source.around(self.operator(rows, context), context)
+        return self.source.around(self.operator.columnwise(rows, context), context)
 
     def noise(self, context: Context) -> Noise:
         return self.source.moments(context)

@@ -101,6 +101,11 @@ class Gaussian(nn.Module):
 
     def factored(self, role: str, dim: int, like: Tensor) -> Noise:
         """This distribution with `dim` components, in the dtype and on the device of `like`."""
+        noise = self._noise(role, dim, like)
+        noise.unbiased = isinstance(self.mean, float) and self.mean == 0
+        return noise
+
+    def _noise(self, role: str, dim: int, like: Tensor) -> Noise:
         self._check(role)  # an optimiser may have moved the values since they were given
         if self.dim not in (None, dim):
             raise ValueError(

@@ -79,8 +79,12 @@ class History:
     def _stack(self, estimates: list[Estimate]) -> Fields:
         """Each recorded field, on a time axis that follows the batch axes."""
         batch = self._problem.batch
+
+        def whole(x: Tensor, axes: int) -> Tensor:
+            return x if x.shape[: x.ndim - axes] == batch else x.expand(batch + (-1,) * axes)
+
         return {
-            name: torch.stack([x.expand(batch + (-1,) * AXES[name]) for x in series], len(batch))
+            name: torch.stack([whole(x, AXES[name]) for x in series], len(batch))
             for name, series in zip(Estimate._fields, zip(*estimates, strict=True), strict=True)
             if series[0] is not None
         }

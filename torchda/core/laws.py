@@ -94,11 +94,14 @@ class GaussianLaw(Law):
         shape = self.center.shape[:-1]
         if self.personal:
             return Draw(self.center + self.noise.sample((*shape, 1), generator).squeeze(-2))
-        return Draw(self.center + self.noise.sample(shape, generator))
+        noise = self.noise.columnwise(shape, generator)
+        if not self.noise.unbiased:
+            noise += self._each(self.noise.mean)
+        return Draw(noise.add_(self.center))
 
     @property
     def mean(self) -> Tensor:
-        return self.center + self._each(self.noise.mean)
+        return self.center if self.noise.unbiased else self.center + self._each(self.noise.mean)
 
     @property
     def std(self) -> Tensor:
@@ -109,7 +112,9 @@ class GaussianLaw(Law):
         return self._each(self.noise.root, -3)
 
     def log_density(self, values: Tensor, present: Tensor | None = None) -> Tensor:
-        noise, residuals = self.noise, values - self.mean
+        noise, residuals = self.noise, self.mean - values
+        if present is None and not self.personal:
+            return torch.add(noise.log_peak, noise.quadratic(residuals), alpha=-0.5)
         count: Tensor | int = residuals.shape[-1]
         if present is not None:
             residuals = residuals.where(present.unsqueeze(-2), 0)
@@ -118,8 +123,7 @@ class GaussianLaw(Law):
         if self.personal:
             count = count.unsqueeze(-1) if isinstance(count, Tensor) else count
             return _own_log_density(noise, residuals.unsqueeze(-2), count).squeeze(-1)
-        white = noise.whiten(residuals)
-        return _normal((white * white).sum(-1), noise.log_det().unsqueeze(-1), count)
+        return _normal(noise.quadratic(residuals), noise.log_det().unsqueeze(-1), count)
 
     def pairwise(self, values: Tensor) -> Tensor:
         noise, count = self.noise, values.shape[-1]
@@ -146,8 +150,7 @@ def _own_log_density(
     """
     exact = noise.std == 0
     noise = noise.restrict(~exact)
-    white = noise.whiten(residuals)
-    density = _normal((white * white).sum(-1), noise.log_det().unsqueeze(-1), count)
+    density = _normal(noise.quadratic(residuals), noise.log_det().unsqueeze(-1), count)
     undefined = (exact.any(-1) | noise.degenerate()).unsqueeze(-1)
     missed = (exact.unsqueeze(-2) & (residuals.abs() > 0)).any(-1)
     return density.masked_fill(undefined, torch.nan).masked_fill(missed, -torch.inf)

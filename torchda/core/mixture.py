@@ -20,7 +20,7 @@ from torchda.core.values import (
     require_non_negative,
     store,
 )
-from torchda.linalg.basic import heaviest, safe_sqrt, stack_rows
+from torchda.linalg.basic import safe_sqrt, stack_rows
 
 
 class Components(NamedTuple):
@@ -33,7 +33,7 @@ class Components(NamedTuple):
     def matched(self) -> Noise:
         """The Gaussian with the same mean and covariance."""
         weights = self.log_weights.exp().unsqueeze(-1)
-        origin = heaviest(self.means, self.log_weights)
+        origin = self.means[..., :1, :].detach()  # or the weights' rounding multiplies any offset
         mean = origin.squeeze(-2) + (weights * (self.means - origin)).sum(-2)
         between = (self.means - mean.unsqueeze(-2)).unsqueeze(-2)
         root = safe_sqrt(weights).unsqueeze(-1) * stack_rows(between, self.roots)

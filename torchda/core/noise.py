@@ -25,6 +25,7 @@ class Noise(ABC):
     root: Float[Tensor, "*batch K D"]  # cov = rootᵀ root
     batch: tuple[int, ...]
     _regular: bool  # it is known not to be singular, or nobody is to ask
+    unbiased = False  # its mean is known to be zero
 
     @property
     def cov(self) -> Float[Tensor, "*batch D D"]:
@@ -46,9 +47,23 @@ class Noise(ABC):
     @abstractmethod
     def log_det(self) -> Float[Tensor, "*batch"]: ...
 
+    @cached_property
+    def log_peak(self) -> Float[Tensor, "*batch 1"]:
+        """The log-density at the mean."""
+        return normal_log_density(0, self.log_det().unsqueeze(-1), self.mean.shape[-1])
+
+    def quadratic(self, rows: Float[Tensor, "*batch K D"]) -> Float[Tensor, "*batch K"]:
+        """Each row's squared length, once whitened."""
+        return self.whiten(rows).square().sum(-1)
+
     @abstractmethod
     def perturbations(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Zero-mean draws, (*shape, D), where `shape` is (*batch, N)."""
+
+    def columnwise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """Such draws, made `by_columns`."""
+        white = standard_normal((*shape[:-1], self.root.shape[-2], shape[-1]), generator, self.root)
+        return (self.root.mT.expand(*shape[:-1], -1, -1) @ white).mT
 
     @abstractmethod
     def whiten(self, rows: Float[Tensor, "*batch K D"]) -> Float[Tensor, "*batch K D"]:
@@ -93,6 +108,17 @@ class Independent(Noise):
 
     def whiten(self, rows: Tensor) -> Tensor:
         return rows / self._row
+
+    def columnwise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        white = standard_normal((*shape[:-1], self.std.shape[-1], shape[-1]), generator, self.std)
+        return white.mT * self._row
+
+    @cached_property
+    def _inverse_row(self) -> Tensor:
+        return self._row.reciprocal()
+
+    def quadratic(self, rows: Tensor) -> Tensor:
+        return (rows * self._inverse_row).square().sum(-1)  # the gradient of a quotient is slow
 
     def restrict(self, present: Tensor) -> "Independent":
         return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchda.core import families
@@ -12,6 +12,7 @@ from torchda.core.calling import Call
 from torchda.core.distributions import Gaussian, unchecked
 from torchda.core.noise import Noise
 from torchda.core.timeline import Context
+from torchda.linalg.basic import by_columns
 
 
 def members_first(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "N *batch D"]:
@@ -72,6 +73,8 @@ class Operator:
     ) -> None:
         """Try it on one point. If `size` is given, it must return a distribution of that size."""
         self.call, self.random, self._point = call, True, point
+        kind = type(call.function)  # a subclass may write into its argument, or view it
+        self._any_layout = kind is nn.Identity or "_any_layout" in vars(kind)
         point = point.expand(*batch, -1).clone(memory_format=torch.contiguous_format)
         try:
             with torch.no_grad():
@@ -107,13 +110,20 @@ class Operator:
     def __call__(
         self, rows: Float[Tensor, "*batch N X"], context: Context, **named: Tensor
     ) -> Float[Tensor, "*batch N D"]:
-        answer, shape = self._ask(rows, context, named)
+        return self._checked(*self._ask(rows, context, named)).to(rows.dtype).contiguous()
+
+    def columnwise(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
+        """The same values `by_columns`. A built-in model needs no copy on the way in or out."""
+        answer = self._checked(*self._ask(rows, context, {}, copy=not self._any_layout))
+        return by_columns(answer if answer.dtype == rows.dtype else answer.to(rows.dtype))
+
+    def _checked(self, answer: Tensor, shape: tuple[int, ...]) -> Float[Tensor, "*batch N D"]:
         if answer.shape != (*shape[:-1], self.size):
             raise ValueError(
                 f"{self.call.role} turned shape {tuple(shape)} into {tuple(answer.shape)}; "
                 f"expected {(*shape[:-1], self.size)}. It must act on the last axis alone."
             )
-        return answer.movedim(0, -2).to(rows.dtype).contiguous()
+        return answer.movedim(0, -2)
 
     def distribution(
         self, rows: Float[Tensor, "*batch N X"], context: Context
@@ -141,10 +151,12 @@ class Operator:
                 f"expected {(*given[:-1], self.size)}. Keep the last axis, as x[..., :1] does."
             )
 
-    def _ask(self, rows: Tensor, context: Context, named: dict[str, Tensor]) -> tuple[Any, Any]:
+    def _ask(
+        self, rows: Tensor, context: Context, named: dict[str, Tensor], copy: bool = True
+    ) -> tuple[Any, Any]:
         if self.batch and rows.shape[:-2] != self.batch:
             rows = rows.expand(*torch.broadcast_shapes(rows.shape[:-2], self.batch), -1, -1)
-        x = members_first(rows)
+        x = members_first(rows) if copy else rows.movedim(-2, 0)
         try:
             return self._apply(x, context, {k: members_first(v) for k, v in named.items()}), x.shape
         except IndexError as error:

@@ -62,6 +62,8 @@ class Prior:
             return Draw(self._given(self.members, shape))
         if isinstance(self.form, Components):
             return self.form.sample(shape, generator)
+        if isinstance(self.form, Noise):
+            return Draw(self.form.sample(shape, generator))
         zero = self._like.new_zeros(()).expand(*shape, self._dim)
         return law_around("prior", zero, self.form, personal=False).draw(generator)
 

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchda.linalg.basic import widest
+from torchda.linalg.basic import widest_dtype
 
 
 def resolve_seed(seed: Any) -> int:
@@ -42,13 +42,12 @@ def standard_normal(shape: tuple[int, ...], generator: torch.Generator, like: Te
 
 def uniform(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
     """Draws from [0, 1) in the best precision, to tell apart the shares of many particles."""
-    dtype = widest(like.new_empty(0)).dtype
-    return torch.rand(shape, generator=generator, dtype=dtype, device=like.device)
+    return torch.rand(shape, generator=generator, dtype=widest_dtype(like), device=like.device)
 
 
 def cumulative_shares(weights: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K"]:
     """The running sum over the total, so that it ends at exactly 1."""
-    total = widest(weights.detach()).cumsum(-1)
+    total = weights.detach().cumsum(-1, dtype=widest_dtype(weights))
     return total / total[..., -1:]
 
 

@@ -50,6 +50,10 @@ def widest(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.double()
 
 
+def widest_dtype(like: Tensor) -> torch.dtype:
+    return like.dtype if like.is_mps else torch.float64
+
+
 def squared_distances(
     a: Float[Tensor, "*batch M D"], b: Float[Tensor, "*batch N D"]
 ) -> Float[Tensor, "*batch M N"]:
@@ -64,9 +68,12 @@ def squared_distances(
     return (left @ torch.cat([q, torch.ones_like(qq), qq], -1).mT).to(a.dtype)
 
 
-def heaviest(rows: Float[Tensor, "*batch N D"], weights: Float[Tensor, "*batch N"]) -> Tensor:
-    """An origin for weighted sums. About zero, the weights' rounding multiplies any offset."""
-    return rows.detach().take_along_dim(weights.argmax(-1)[..., None, None], -2)
+def by_columns(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
+    """The same values, with each column contiguous. Elementwise operations keep that layout.
+
+    With many rows of a few components, they are then vectorised, and several times faster.
+    """
+    return rows if rows.stride(-2) == 1 else rows.mT.contiguous().mT
 
 
 def block_rows(row: Tensor) -> int:

@@ -83,7 +83,7 @@ def _solve_linearised(
     scaled, size = plan / root, plan.shape[-1]
     # A constant in h changes nothing, and the outer product fixes it. The ridge does so for
     # clusters that exchange no mass.
-    ridge = 1 + 16 * math.sqrt(size) * torch.finfo(plan.dtype).eps
+    ridge = 1 + max(16 * math.sqrt(size) * torch.finfo(plan.dtype).eps, 1e-8)
     matrix = ridge * identity(size, plan) - scaled.mT @ scaled + root.mT * root / plan.shape[-2]
     lower = torch.linalg.cholesky_ex(matrix).L
     return torch.cholesky_solve((root * residual).mT, lower).mT / root

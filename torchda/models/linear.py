@@ -9,6 +9,11 @@ from torch import Tensor, nn
 from torchda.core.values import Value, cast, current, require_components, store, to_tensor
 
 
+def _members_adjacent(x: Float[Tensor, "N ... X"]) -> bool:
+    """Whether these are particles, in the layout that the result should keep."""
+    return x.ndim > 1 and x.stride(0) == 1 and not x.is_contiguous()
+
+
 class Linear(nn.Module):
     """x ↦ matrix x + offset.
 
@@ -19,6 +24,7 @@ class Linear(nn.Module):
 
     matrix: Value
     offset: Value | None
+    _any_layout = True
 
     def __init__(self, matrix: Value, offset: Value | None = None) -> None:
         super().__init__()
@@ -43,13 +49,18 @@ class Linear(nn.Module):
         matrix = cast(self.matrix, x)
         if matrix.ndim == 0:
             result = matrix * x
-        elif matrix.shape[-1] == x.shape[-1]:
-            result = torch.einsum("...oi,...i->...o", matrix, x)
-        else:
+        elif matrix.shape[-1] != x.shape[-1]:
             raise ValueError(
                 f"Linear's matrix has shape {tuple(matrix.shape)}, but the state has "
                 f"{x.shape[-1]} components: expected (*batch, out, {x.shape[-1]})."
             )
+        elif _members_adjacent(x) and matrix.ndim <= x.ndim:
+            columns = x.movedim(0, -1)
+            # A matrix without the batch axes would be applied to a transposed copy.
+            batch = columns.shape[:-2] if matrix.ndim == 2 else matrix.shape[:-2]
+            result = (matrix.expand(*batch, -1, -1) @ columns).movedim(-1, 0)
+        else:
+            result = torch.einsum("...oi,...i->...o", matrix, x)
         return result if self.offset is None else result + cast(self.offset, x)
 
 
@@ -57,6 +68,7 @@ class Select(nn.Module):
     """Observe the chosen components, which may repeat. Negative indices count from the end."""
 
     indices: Tensor
+    _any_layout = True
 
     def __init__(self, indices: Iterable[int] | Tensor) -> None:
         super().__init__()
@@ -85,4 +97,6 @@ class Select(nn.Module):
         indices = self.indices.to(x.device)
         if self._from_the_end:
             indices = indices % x.shape[-1]
+        if _members_adjacent(x):
+            return x.movedim(0, -1).index_select(-2, indices).movedim(-1, 0)
         return x.gather(-1, indices.expand(*x.shape[:-1], -1))

@@ -9,6 +9,7 @@ a persistent state the density has far less variance. It needs noise that is not
 from collections.abc import Callable
 from typing import TypeAlias
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -33,7 +34,7 @@ def has_smooth_density(transition: Channel) -> bool:
 
 
 def by_path(log_weights: Tensor, transition: Law, moved: Draw) -> tuple[Tensor, Tensor]:
-    return moved.values, log_weights + moved.score
+    return moved.values, log_weights + moved.score if torch.is_tensor(moved.score) else log_weights
 
 
 def by_density(log_weights: Tensor, transition: Law, moved: Draw) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,8 @@ from torchda.analysis.resampling import inheritance
 from torchda.analysis.resampling.base import Resampled, Resampler
 from torchda.analysis.resampling.scores import kernel_score, reweighted
 from torchda.analysis.resampling.selection import Selection, Systematic
+from torchda.core.laws import gradient_only
+from torchda.core.noise import Independent
 from torchda.core.problem import Problem
 from torchda.core.values import Value, cast, current, require, require_flag, require_positive, store
 
@@ -28,8 +30,7 @@ class Reweighting(Resampler):
 class Soft(Reweighting):
     """Draw from q = α w + (1 − α) / N, and weigh by w / q (Karkus, Hsu & Lee, 2018).
 
-    The gradient is biased: as the base's at α = 1, and less so as α falls and the weights
-    become uneven.
+    The gradient is biased at any α.
 
     Args:
         alpha: In (0, 1].
@@ -83,7 +84,9 @@ class StopGradient(Reweighting):
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> Resampled:
         copies, flat, ancestors = self.base(particles, log_weights, generator)
-        return Resampled(copies, reweighted(flat, log_weights.gather(-1, ancestors)), ancestors)
+        if log_weights.requires_grad:
+            flat = flat + gradient_only(log_weights).gather(-1, ancestors)
+        return Resampled(copies, flat, ancestors)
 
     def _follows_paths(self, problem: Problem, guided: bool) -> bool:
         return self.pathwise or guided or not inheritance.has_smooth_density(problem.transition)
@@ -118,29 +121,45 @@ class KernelMixture(Reweighting):
     Args:
         bandwidth: A kernel has (bandwidth × N^(−1/(X+4)))² times the weighted covariance.
         base: The scheme that draws the kernels. By default, `Systematic()`.
+        std: In place of that, a fixed kernel with this standard deviation for each variable.
     """
 
     bandwidth: Value
+    std: Value | None
 
-    def __init__(self, bandwidth: Value = 1.0, base: Selection | None = None) -> None:
+    def __init__(
+        self, bandwidth: Value = 1.0, base: Selection | None = None, *, std: Value | None = None
+    ) -> None:
         super().__init__(base)
         store(self, "bandwidth", bandwidth)
-        require_positive("bandwidth", self.bandwidth)
+        store(self, "std", std)
+        if std is not None and not (isinstance(self.bandwidth, float) and self.bandwidth == 1):
+            raise ValueError("KernelMixture takes a bandwidth or a std, and not both.")
+        require_positive(*self._width())
+
+    def _width(self) -> tuple[str, Value]:
+        return ("bandwidth", self.bandwidth) if self.std is None else ("std", self.std)
 
     def _prepare(self, problem: Problem) -> None:
-        require_positive("bandwidth", self.bandwidth)
-        problem.parameter("bandwidth", current(self.bandwidth))
+        name, width = self._width()
+        require_positive(name, width)
+        problem.parameter(name, current(width))
+
+    def _kernel(self, particles: Tensor, log_weights: Tensor) -> Kernel | Independent:
+        width = torch.atleast_1d(cast(self._width()[1], particles))
+        if self.std is None:
+            return Kernel(particles, log_weights, width * scott_factor(particles))
+        return Independent(width, width.expand(*width.shape[:-1], particles.shape[-1]))
 
     def forward(
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> Resampled:
-        width = torch.atleast_1d(cast(self.bandwidth, particles)) * scott_factor(particles)
-        kernel = Kernel.of(particles, log_weights).times(width)
+        kernel = self._kernel(particles, log_weights)
         centres, flat, ancestors = self.base(particles, log_weights, generator)
-        drawn = (centres + kernel.perturbations(log_weights.shape, generator)).detach()
-        if not kernel.std.requires_grad:
+        drawn = centres + kernel.columnwise(log_weights.shape, generator)
+        if not (drawn.requires_grad or log_weights.requires_grad):
             return Resampled(drawn, flat, ancestors)
-        origin = drawn[..., :1, :]
+        drawn, origin = drawn.detach(), drawn[..., :1, :].detach()
         white = kernel.whiten(drawn - origin), kernel.whiten(particles - origin)
         # The kernels' normalising constant is the same for all, so `reweighted` would remove it.
         return Resampled(drawn, reweighted(flat, kernel_score(log_weights, *white)), ancestors)

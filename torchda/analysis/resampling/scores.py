@@ -97,6 +97,8 @@ def reweighted(log_weights: Float[Tensor, "*batch N"], score: Float[Tensor, "*ba
 
     The weights' sum gets none of it: that part is noise, with an expectation of zero.
     """
+    if not score.requires_grad:
+        return log_weights
     score = gradient_only(score)
     total = (log_weights.detach() + score).logsumexp(-1, keepdim=True)
     return log_weights + (score - gradient_only(total))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchda.analysis.particles import even, take
 from torchda.analysis.resampling.base import Resampled, Resampler
 from torchda.core.random import cumulative_shares, inverse_cdf, uniform
-from torchda.linalg.basic import widest
+from torchda.linalg.basic import widest, widest_dtype
 
 
 class Selection(Resampler):
@@ -33,7 +33,10 @@ class Multinomial(Selection):
     """N independent draws."""
 
     def ancestors(self, weights: Tensor, generator: torch.Generator) -> Tensor:
-        return inverse_cdf(weights, uniform(weights.shape, generator, weights))
+        # Running sums of exponential gaps are sorted uniform draws, which are quicker to look up.
+        shape = (*weights.shape[:-1], weights.shape[-1] + 1)
+        gaps = uniform(shape, generator, weights).clamp_(min=2**-60).log_()
+        return inverse_cdf(weights, cumulative_shares(gaps)[..., :-1])
 
 
 class Stratified(Selection):
@@ -47,7 +50,12 @@ class Systematic(Selection):
     """N evenly spaced points with one random offset. It adds the least noise, as a rule."""
 
     def ancestors(self, weights: Tensor, generator: torch.Generator) -> Tensor:
-        return one_per_stratum(weights, uniform((*weights.shape[:-1], 1), generator, weights))
+        size, running = weights.shape[-1], weights.cumsum(-1, dtype=widest_dtype(weights))
+        # Kept off the ends of [0, 1], no rounding carries a point past the last particle.
+        margin = 4 * size * torch.finfo(running.dtype).eps
+        offset = uniform((*weights.shape[:-1], 1), generator, weights).clamp_(margin, 1 - margin)
+        totals = torch.addcdiv(offset, running, running[..., -1:], value=size).long()
+        return repeated(totals.clamp_(0, size)).clamp_(max=size - 1)  # only NaN needs the limits
 
 
 class Residual(Selection):
@@ -63,7 +71,7 @@ class Residual(Selection):
 
 
 def one_per_stratum(
-    weights: Float[Tensor, "*batch N"], offsets: Float[Tensor, "*batch #N"]
+    weights: Float[Tensor, "*batch N"], offsets: Float[Tensor, "*batch N"]
 ) -> Int[Tensor, "*batch N"]:
     """The indices at the quantiles (k + offset) / N, by counting and without a search.
 
@@ -72,8 +80,7 @@ def one_per_stratum(
     size = weights.shape[-1]
     ends = (size * cumulative_shares(weights)).nan_to_num_(size)
     whole = ends.long()
-    if offsets.shape[-1] > 1:
-        offsets = offsets.gather(-1, whole.clamp(max=size - 1))
+    offsets = offsets.gather(-1, whole.clamp(max=size - 1))
     return repeated(whole + (offsets < ends - whole))
 
 

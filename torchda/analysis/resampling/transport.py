@@ -5,7 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
-from torchda.analysis.particles import even, runner_up_weights, standardised, weighted
+from torchda.analysis.particles import even, runner_up_weights, standardised, weighted_exactly
 from torchda.analysis.resampling.base import Resampled, Resampler
 from torchda.core.problem import Problem
 from torchda.core.values import Value, cast, current, require_count, require_positive, store
@@ -31,7 +31,7 @@ def transported(
     cost = (
         sources.square().mean(-1).unsqueeze(-2) - (2 / particles.shape[-1] * targets) @ sources.mT
     )
-    mean, anomalies = weighted(particles, log_weights.exp())
+    mean, anomalies = weighted_exactly(particles, log_weights.exp())
     plan = transport(cost, log_weights, epsilon, iterations)
     return Centered(mean, center(plan @ anomalies).anomalies)
 

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
-from torchda.analysis.particles import Kernel, even, normalise
+from torchda.analysis.particles import Kernel, even, normalise, weighted_exactly, weighted_var
 from torchda.analysis.resampling.transport import OptimalTransport
 from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate
@@ -64,13 +64,14 @@ class ETPF(Bridge):
         self, members: Tensor, cycle: Cycle, constants: Constants, record: Collection[str]
     ) -> tuple[Centered, Estimate]:
         flat = even(members[..., 0])
-        log_weights, log_likelihood = normalise(flat + cycle.log_likelihoods(members))
-        estimate = summarise_weighted(members, log_weights, record)
+        weights, log_weights, log_likelihood = normalise(flat + cycle.log_likelihoods(members))
+        estimate = summarise_weighted(members, weights, record)
         moved = self.transport._ensemble(members, log_weights)
-        anomalies = moved.anomalies * _lost_spread(estimate.var, moved.var).unsqueeze(-1)
+        wanted = weighted_var(weighted_exactly(members, weights).anomalies, weights)
+        anomalies = moved.anomalies * _lost_spread(wanted, moved.var).unsqueeze(-1)
         if (rejuvenation := constants.own) is not None:
-            kernel = Kernel.of(members, flat).times(rejuvenation)
-            anomalies = anomalies + center(kernel.perturbations(flat.shape, cycle.generator))[1]
+            kernel = Kernel(members, flat, rejuvenation)
+            anomalies = anomalies + center(kernel.columnwise(flat.shape, cycle.generator))[1]
         estimate = estimate._replace(log_likelihood=log_likelihood, weights=None)
         return Centered(moved.mean, anomalies), estimate
 

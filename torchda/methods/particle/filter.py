@@ -19,12 +19,13 @@ from torchda.core.method import Estimate, Method
 from torchda.core.problem import Problem
 from torchda.core.state import ParticleBelief
 from torchda.core.values import Value, current, require, require_count, require_non_negative, store
+from torchda.linalg.basic import by_columns
 
 
 class Settings(NamedTuple):
     move: Bootstrap
     inherit: Inheritance
-    least_size: Float[Tensor, "*batch 1"] | None  # None if nothing is ever resampled
+    least_size: Float[Tensor, "*batch 1"] | bool  # or whether to resample, if all always agree
     jitter: Float[Tensor, "*batch X"] | None
 
 
@@ -38,7 +39,7 @@ class ParticleFilter(Method):
         particles: Their number, N.
         resampler: One of `torchda.resampling`. By default, `Systematic()`.
         threshold: An experiment resamples when its effective size is below threshold × N. With
-            0 it never does.
+            0 it never does, and with 1 in every cycle.
         proposal: Moves the particles in place of the model: `OptimalProposal()`, or a module or
             function that returns a distribution. That may name the previous particles `x`, the
             transition's mean `forecast` and its `std`, `y`, `present`, the forecast's
@@ -88,13 +89,14 @@ class ParticleFilter(Method):
         problem.likelihood.require_density(type(self).__name__)
         self.resampler._prepare(problem)
         threshold, jitter = self._settings()
-        # The margin keeps rounding from resampling even weights at a threshold of 1.
-        least = problem.parameter("threshold", threshold, 1) * (self.particles * (1 - 1e-5))
+        share = problem.parameter("threshold", threshold, 1)
+        least = (share * self.particles).masked_fill(share == 1, torch.inf)
+        always, never = bool((threshold == 1).all()), not threshold.any()
         width = problem.parameter("jitter", jitter)
         return Settings(
             self._mover(problem),
             self.resampler._inheritance(problem, guided=self.proposal is not None),
-            least if threshold.any() else None,
+            always if always or never else least,
             width if jitter.requires_grad or jitter.any() else None,
         )
 
@@ -117,9 +119,14 @@ class ParticleFilter(Method):
     def step(
         self, belief: Any, cycle: Cycle, constants: Settings, record: Collection[str]
     ) -> tuple[Any, Estimate]:
-        batch = cycle.problem.batch
-        particles = cycle.stand_in(belief.ensemble.expand(*batch, -1, -1))
-        log_weights = cycle.living(belief.log_weights.expand(*batch, -1), -math.log(self.particles))
+        particles, log_weights, batch = belief.ensemble, belief.log_weights, cycle.problem.batch
+        if log_weights.shape[:-1] != batch:  # one state continues into many experiments
+            particles, log_weights = (
+                particles.expand(*batch, -1, -1),
+                log_weights.expand(*batch, -1),
+            )
+        particles = by_columns(cycle.stand_in(particles))
+        log_weights = cycle.living(log_weights, -math.log(self.particles))
         move = Bootstrap() if cycle.blank else constants.move
         with cycle.guarded():
             if cycle.first:
@@ -134,8 +141,8 @@ class ParticleFilter(Method):
             if not cycle.blank:
                 log_weights = log_weights + cycle.log_likelihoods(particles)
         particles = cycle.stand_in(particles)
-        log_weights, log_likelihood = weighting.normalise(cycle.living(log_weights))
-        estimate = summarise_weighted(particles, log_weights, record)._replace(
+        weights, log_weights, log_likelihood = weighting.normalise(cycle.living(log_weights))
+        estimate = summarise_weighted(particles, weights, record)._replace(
             log_likelihood=log_likelihood
         )
         return belief._replace(ensemble=particles, log_weights=log_weights), estimate
@@ -148,22 +155,23 @@ class ParticleFilter(Method):
         self, particles: Tensor, log_weights: Tensor, cycle: Cycle, constants: Settings
     ) -> Resampled:
         """All experiments are resampled, so that no value is read. Some keep the result."""
-        themselves = torch.arange(self.particles, device=particles.device)
-        if constants.least_size is None:
-            return Resampled(particles, log_weights, themselves.expand_as(log_weights))
-        due = weighting.effective_size(log_weights.detach().exp())[..., None] < constants.least_size
+        if constants.least_size is False:
+            return Resampled(particles, log_weights, _themselves(log_weights))
         new, weights, ancestors = self.resampler(particles, log_weights, cycle.generator)
         if constants.jitter is not None:
             width = constants.jitter * weighting.scott_factor(particles)
-            kernel = weighting.Kernel.of(particles, log_weights).times(width)
-            noise = kernel.perturbations(log_weights.shape, cycle.generator)
+            kernel = weighting.Kernel(particles, log_weights, width)
+            noise = kernel.columnwise(log_weights.shape, cycle.generator)
             if ancestors is not None:
                 noise = noise * weighting.are_duplicates(ancestors).unsqueeze(-1)
             new = new + noise
+        if constants.least_size is True:
+            return Resampled(new, weights, ancestors)
+        due = weighting.effective_size(log_weights.detach().exp())[..., None] < constants.least_size
         return Resampled(
             new.where(due.unsqueeze(-1), particles),
             weights.where(due, log_weights),
-            None if ancestors is None else ancestors.where(due, themselves),
+            None if ancestors is None else ancestors.where(due, _themselves(log_weights)),
         )
 
     def collapse(self) -> tuple[int, str]:
@@ -174,8 +182,11 @@ class ParticleFilter(Method):
         return self.particles, f"Try {', '.join(cures)} or an ensemble Kalman filter."
 
 
-def summarise_weighted(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
-    weights = log_weights.exp()
+def _themselves(like: Float[Tensor, "*batch N"]) -> Tensor:
+    return torch.arange(like.shape[-1], device=like.device).expand_as(like)
+
+
+def summarise_weighted(particles: Tensor, weights: Tensor, record: Collection[str]) -> Estimate:
     mean, anomalies = weighting.weighted(particles, weights)
     return Estimate(
         mean.squeeze(-2),

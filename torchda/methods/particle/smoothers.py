@@ -74,7 +74,7 @@ class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
             )
         paths = window.appended(belief.earlier, belief.ensemble, self.lag)
         paths = paths.expand(*cycle.problem.batch, -1, -1, -1)
-        return belief._replace(earlier=take(paths.flatten(-2), parents.ancestors).view_as(paths))
+        return belief._replace(earlier=take(paths.flatten(-2), parents.ancestors).reshape_as(paths))
 
     def held(self, belief: PathBelief) -> int:
         return belief.earlier.shape[-2] + 1
@@ -207,4 +207,4 @@ def _row(belief: PathBelief | TraceBelief, row: int) -> Float[Tensor, "*batch N 
 
 
 def _smoothed(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
-    return summarise_weighted(particles, log_weights, record)._replace(effective_size=None)
+    return summarise_weighted(particles, log_weights.exp(), record)._replace(effective_size=None)
