@@ -305,6 +305,17 @@ def test_a_smoothed_mean_has_the_exact_gradient(method):
     close(free.grad, -np.diff(means)[:, 0] / 2e-5, 0.04)
 
 
+def test_the_default_transport_has_a_tame_gradient_in_three_variables():
+    def gradients(method):
+        q = tensor([[0.4]] * 4).requires_grad_()
+        result = da.assimilate(method, ar1(0.8, q, 0.5), y, seed=0)
+        assert result.mean.shape[-1] == 3
+        return torch.autograd.grad(result.log_likelihood.sum(), q)[0]
+
+    y = tensor(np.random.default_rng(0).normal(size=(60, 3)))
+    assert gradients(da.ParticleFilter(30, resampling.OptimalTransport(), 1.0)).abs().max() < 100
+
+
 def curvature(resampler, particles, copies):
     r = tensor(0.5).requires_grad_()
     method = da.ParticleFilter(particles, resampler, 1.0)

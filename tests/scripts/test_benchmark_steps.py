@@ -1,5 +1,6 @@
 import json
 import math
+import mmap
 import sys
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -96,7 +97,8 @@ def test_a_step_that_overwrites_the_ensemble_is_refused():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="memory is measured on Linux only")
 def test_the_peak_outlasts_the_memory_that_made_it():
-    array = np.ones(2**23)
+    array = np.frombuffer(mmap.mmap(-1, 2**26))  # the allocator might keep what it is given back
+    array[:] = 1
     held, size = step_timing.resident_bytes("VmRSS"), array.nbytes
     del array
     assert held - step_timing.resident_bytes("VmRSS") == pytest.approx(size, rel=0.1)

@@ -44,20 +44,24 @@ class OptimalTransport(Resampler):
 
     Args:
         epsilon: The regularisation. Each resampling loses up to about ε X / 2 of the variance.
+            If ε is below the particles' squared spacing, a run is chaotic and its gradient grows
+            exponentially. The default, 1.2 N^(−2/(X+2)) and at least 0.05, is just above that.
         iterations: Sinkhorn's. A smaller ε needs more. Their number does not affect the memory.
     """
 
-    epsilon: Value
+    epsilon: Value | None
 
-    def __init__(self, epsilon: Value = 0.1, iterations: int = 30) -> None:
+    def __init__(self, epsilon: Value | None = None, iterations: int = 30) -> None:
         super().__init__()
         store(self, "epsilon", epsilon)
-        require_positive("epsilon", self.epsilon)
+        if epsilon is not None:
+            require_positive("epsilon", self.epsilon)
         self.iterations = require_count("iterations", iterations, 1)
 
     def _prepare(self, problem: Problem) -> None:
-        require_positive("epsilon", self.epsilon)
-        problem.parameter("epsilon", current(self.epsilon), 1)
+        if self.epsilon is not None:
+            require_positive("epsilon", self.epsilon)
+            problem.parameter("epsilon", current(self.epsilon), 1)
 
     def forward(
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator | None = None
@@ -65,5 +69,9 @@ class OptimalTransport(Resampler):
         return Resampled(self._ensemble(particles, log_weights).members, even(log_weights), None)
 
     def _ensemble(self, particles: Tensor, log_weights: Tensor) -> Centered:
-        epsilon = torch.atleast_1d(cast(self.epsilon, particles))
+        size, dim = particles.shape[-2:]
+        default = max(0.05, 1.2 * size ** (-2 / (dim + 2)))
+        epsilon = torch.atleast_1d(
+            cast(default if self.epsilon is None else self.epsilon, particles)
+        )
         return transported(particles, log_weights, epsilon, self.iterations)

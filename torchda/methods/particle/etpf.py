@@ -29,7 +29,7 @@ class ETPF(Bridge):
         rejuvenation: Adds noise with rejuvenation² times the forecast's covariance after the
             analysis. A model without process noise needs some: try 0.2.
         transport: By default, `resampling.OptimalTransport(epsilon=0.03, iterations=100)`. A
-            gradient through many cycles needs a larger ε, such as 0.3.
+            gradient through many cycles needs a larger ε, such as `OptimalTransport`'s default.
     """
 
     rejuvenation: Value
