@@ -1,3 +1,3 @@
 _target_: torchda.resampling.OptimalTransport
-epsilon: 0.1
+epsilon: None
 iterations: 30
