@@ -1,3 +1,3 @@
 _target_: torchda.resampling.OptimalTransport
-epsilon: None
+epsilon: null  # null is the library's choice
 iterations: 30
