@@ -305,6 +305,14 @@ def test_a_smoothed_mean_has_the_exact_gradient(method):
     close(free.grad, -np.diff(means)[:, 0] / 2e-5, 0.04)
 
 
+def test_a_first_row_whose_weights_have_no_gradient_is_still_smoothed_with_one():
+    y, f = tensor([[0], [2]]), tensor(0.7).requires_grad_()
+    method = da.ParticleSmoother(300, resampling.StopGradient())
+    da.assimilate(method, ar1(f, r=1.0), y.expand(48, -1, -1), seed=0).mean[:, 0].mean().backward()
+    means = [ar1_posterior(y, slope, r=1.0, lag=1)[0][0, 0] for slope in (0.6999, 0.7001)]
+    close(f.grad, np.diff(means)[0] / 2e-4, 0.04)
+
+
 def test_the_default_transport_has_a_tame_gradient_in_three_variables():
     def gradients(method):
         q = tensor([[0.4]] * 4).requires_grad_()

@@ -5,24 +5,24 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchda.analysis.backward import draw_parents, parent_score
 from torchda.analysis.particles import even, take
 from torchda.analysis.resampling.base import Resampled, Resampler
 from torchda.analysis.resampling.reweighting import MarginalStopGradient, StopGradient
-from torchda.analysis.resampling.scores import mixture_score, reweighted
+from torchda.analysis.resampling.scores import reweighted
 from torchda.analysis.resampling.selection import one_per_stratum
 from torchda.core import window
 from torchda.core.calling import finite_backward
 from torchda.core.cycle import Cycle
-from torchda.core.laws import Law, gradient_only
+from torchda.core.laws import gradient_only
 from torchda.core.method import BackwardSmoother, Estimate, WindowSmoother
 from torchda.core.problem import Problem
-from torchda.core.random import inverse_cdf, uniform
+from torchda.core.random import uniform
 from torchda.core.state import PathBelief, TraceBelief
 from torchda.core.values import Value
-from torchda.linalg.basic import block_rows
 from torchda.methods.particle.filter import ParticleFilter, Settings, summarise_weighted
 
 
@@ -167,39 +167,25 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
         # An experiment's trajectories start at the last row that it survived. Shuffled, each of
         # them is a fair draw.
         chosen = one_per_stratum(log_weights.exp(), points).gather(-1, order.argsort(-1))
-        scored = isinstance(self.resampler, StopGradient) and log_weights.requires_grad
-        score = torch.zeros_like(log_weights)
+        learning = belief.log_weights.requires_grad or belief.ensemble.requires_grad
+        scored, score = (
+            learning and isinstance(self.resampler, StopGradient),
+            torch.zeros_like(log_weights),
+        )
+        if scored:
+            score = gradient_only(log_weights.gather(-1, chosen))
         if later is not None:
             context = window.earlier_context(belief, row, problem.timeline.context(0))
             law = functools.partial(problem.transition.law, context=context)
-            with torch.no_grad():
-                parents = draw_parents(law(particles), log_weights, later.states, points)
+            parents = draw_parents(law(particles), log_weights, later.states, points)
             chosen = chosen.where(later.failed, parents)
             if scored:
                 with finite_backward():  # the models may be undefined at a failed row's zeros
-                    step = gradient_only(law(take(particles, chosen)).log_density(later.states))
-                    step = step - mixture_score(log_weights, later.states, law(particles))
-                score = (later.score + step).masked_fill(later.failed | failed, 0)
-        if scored:
-            score = score + gradient_only(log_weights.gather(-1, chosen))
+                    step = parent_score(law, particles, log_weights, later.states, parents)
+                score = score.where(later.failed, later.score + step)
         states = take(particles, chosen)
         estimate = _smoothed(states, reweighted(even(score), score), record)
         return Trajectories(states, score, failed), estimate
-
-
-def draw_parents(
-    transition: Law,
-    log_weights: Float[Tensor, "*batch N"],
-    states: Float[Tensor, "*batch M X"],
-    points: Float[Tensor, "*batch M"],
-) -> Int[Tensor, "*batch M"]:
-    """For each state, the particle at its point's quantile of the backward kernel."""
-    block = block_rows(log_weights)
-    parents = [
-        inverse_cdf(transition.backward_kernel(log_weights, some), at.unsqueeze(-1).contiguous())
-        for some, at in zip(states.split(block, -2), points.split(block, -1), strict=True)
-    ]
-    return torch.cat(parents, -2).squeeze(-1)
 
 
 def _row(belief: PathBelief | TraceBelief, row: int) -> Float[Tensor, "*batch N X"]:
