@@ -41,8 +41,11 @@ def effective_size(weights: Float[Tensor, "*batch N"]) -> Float[Tensor, "*batch"
 
 
 def take(rows: Float[Tensor, "*batch N D"], indices: Int[Tensor, "*batch M"]) -> Tensor:
-    indices = indices.unsqueeze(-1).expand(*indices.shape, rows.shape[-1])
-    return rows.mT.gather(-1, indices.mT).mT if rows.stride(-2) == 1 else rows.gather(-2, indices)
+    """The rows at these indices, in the layout that they have."""
+    *batch, count = indices.shape
+    if rows.stride(-2) == 1:
+        return rows.mT.gather(-1, indices.unsqueeze(-2).expand(*batch, rows.shape[-1], count)).mT
+    return rows.gather(-2, indices.unsqueeze(-1).expand(*batch, count, rows.shape[-1]))
 
 
 def weighted(particles: Float[Tensor, "*batch N X"], weights: Tensor) -> Centered:

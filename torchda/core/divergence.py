@@ -29,10 +29,8 @@ def newly_diverged(
 ) -> Bool[Tensor, "*batch"] | None:
     """The experiments that failed in this cycle, or None. A healthy cycle costs one host read."""
     mean, var, likelihood = estimate.mean, estimate.var, estimate.log_likelihood
-    total = (mean + var).sum()
-    if likelihood is not None:
-        total = total + likelihood.sum()
-    if math.isfinite(total.item()):
+    total = mean + var if likelihood is None else mean + var + likelihood.unsqueeze(-1)
+    if math.isfinite(total.sum().item()):
         return None
     healthy = mean.isfinite().all(-1) & var.isfinite().all(-1)
     if likelihood is not None:

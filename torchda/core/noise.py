@@ -111,7 +111,7 @@ class Independent(Noise):
 
     def columnwise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         white = standard_normal((*shape[:-1], self.std.shape[-1], shape[-1]), generator, self.std)
-        return white.mT * self._row
+        return white.mT * self._row if self._row.requires_grad else white.mT.mul_(self._row)
 
     @cached_property
     def _inverse_row(self) -> Tensor:

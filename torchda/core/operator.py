@@ -73,8 +73,8 @@ class Operator:
     ) -> None:
         """Try it on one point. If `size` is given, it must return a distribution of that size."""
         self.call, self.random, self._point = call, True, point
-        kind = type(call.function)  # a subclass may write into its argument, or view it
-        self._any_layout = kind is nn.Identity or "_any_layout" in vars(kind)
+        # Not inherited: a subclass may write into its argument, or view it.
+        self._any_layout = "_any_layout" in vars(type(call.function))
         point = point.expand(*batch, -1).clone(memory_format=torch.contiguous_format)
         try:
             with torch.no_grad():
@@ -114,6 +114,8 @@ class Operator:
 
     def columnwise(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
         """The same values `by_columns`. A built-in model needs no copy on the way in or out."""
+        if type(self.call.function) is nn.Identity:
+            return by_columns(rows)
         answer = self._checked(*self._ask(rows, context, {}, copy=not self._any_layout))
         return by_columns(answer if answer.dtype == rows.dtype else answer.to(rows.dtype))
 

@@ -54,6 +54,8 @@ def current(value: Any, name: str = "A value") -> Tensor:
 
 def cast(value: Any, like: Tensor) -> Tensor:
     """A stored value in the dtype and on the device of `like`."""
+    if isinstance(value, float) and abs(value) < 1e38:  # beyond, it would raise in float32
+        return like.new_full((), value)
     return current(value).to(like)
 
 

@@ -146,17 +146,18 @@ class KernelMixture(Reweighting):
         problem.parameter(name, current(width))
 
     def _kernel(self, particles: Tensor, log_weights: Tensor) -> Kernel | Independent:
-        width = torch.atleast_1d(cast(self._width()[1], particles))
         if self.std is None:
-            return Kernel(particles, log_weights, width * scott_factor(particles))
-        return Independent(width, width.expand(*width.shape[:-1], particles.shape[-1]))
+            width = cast(self.bandwidth, particles) * scott_factor(particles)
+            return Kernel(particles, log_weights, width)
+        std = cast(self.std, particles)
+        return Independent(std, std.expand(*std.shape[:-1], particles.shape[-1]))
 
     def forward(
         self, particles: Tensor, log_weights: Tensor, generator: torch.Generator
     ) -> Resampled:
         kernel = self._kernel(particles, log_weights)
         centres, flat, ancestors = self.base(particles, log_weights, generator)
-        drawn = centres + kernel.columnwise(log_weights.shape, generator)
+        drawn = kernel.columnwise(log_weights.shape, generator).add_(centres)
         if not (drawn.requires_grad or log_weights.requires_grad):
             return Resampled(drawn, flat, ancestors)
         drawn, origin = drawn.detach(), drawn[..., :1, :].detach()
