@@ -85,7 +85,7 @@ def common_noise(monkeypatch):
     def shared(shape, **options):
         if len(shape) > 2 and shape[-2] == 1:  # each member has a noise of its own
             return shared((*shape[:-2], shape[-1]), **options).unsqueeze(-2)
-        return randn((8, 16), **options)[: shape[-2], : shape[-1]].expand(shape)
+        return randn((8, 16), **options)[: shape[-2], : shape[-1]].expand(shape) + 0
 
     monkeypatch.setattr(torch, "randn", shared)
     monkeypatch.setattr(torch, "rand", lambda shape, **k: rand(shape[-1], **k).expand(shape) + 0)
