@@ -226,3 +226,27 @@ def test_the_pacific_protocol_gives_its_reference_scores(data_file):
     assert data.error(0, data.test.truth).mean() == pytest.approx(0.729, abs=1e-3)
     result = data.run(da.OptimalInterpolation(), data.system, data.test)
     assert data.score(result, data.test).mean() == pytest.approx(0.387, abs=2e-3)
+
+
+def test_the_filter_shares_the_clock_of_a_truth_that_has_spun_up():
+    system = da.StateSpaceModel(
+        lambda x, t: 0 * x + t, lambda x: x, da.Gaussian([0.0], std=1.0), da.Gaussian(std=1e3)
+    )
+    sizes = dict.fromkeys(("val_experiments", "val_cycles", "test_experiments", "test_cycles"), 3)
+    data = TwinExperiments(
+        system,
+        0,
+        batch_size=2,
+        window=2,
+        windows=2,
+        spin_up=7,
+        initial_std=1e-6,
+        burn_in=0,
+        **sizes,
+    )
+    state, method = None, da.ETKF(2)
+    for window, rows in zip(data.draw(0), ([7, 8], [9, 10]), strict=True):
+        result = data.run(method, system, window, state)
+        state = result.state
+        assert result.mean[0, :, 0].tolist() == pytest.approx(rows, abs=1e-4)
+    assert data.run(method, system, data.test.first(1, 2)).mean[0, -1] == 8

@@ -31,7 +31,8 @@ def system(cfg: DictConfig, unknowns: Mapping[str, Unknown]) -> StateSpaceModel:
     if cfg.process_std or cfg.get("observation") or cfg.geometry:
         raise ValueError(
             f"{cfg.model._target_} is a whole system, with its own noises and observations. "
-            "Leave out process_std, observation and geometry."
+            "Leave out process_std, observation and geometry, and any experiment that sets them. "
+            "To learn a proposal for it, give proposal=network in place of experiment=pf_proposal."
         )
     return make(cfg.model, **arguments).to(dtype_of(cfg))
 

@@ -33,6 +33,7 @@ class Window(NamedTuple):
     continues: bool = False  # the window before it, whose ensemble is carried over
     burn_in: int = 0  # cycles that are not scored
     usable: Bool[Tensor, " rows"] | None = None  # the rows that a climatology may be taken from
+    times: tuple[float, ...] | None = None  # of the rows, if they do not start at 0
 
     def to(self, device: torch.device) -> "Window":
         tensors = {k: v.to(device) for k, v in self._asdict().items() if isinstance(v, Tensor)}
@@ -40,7 +41,8 @@ class Window(NamedTuple):
 
     def first(self, experiments: int, cycles: int | None = None) -> "Window":
         part = slice(experiments), slice(cycles)
-        return self._replace(truth=self.truth[part], y=self.y[part])
+        times = self.times and self.times[:cycles]
+        return self._replace(truth=self.truth[part], y=self.y[part], times=times)
 
 
 class Windows:
@@ -127,6 +129,7 @@ class Experiments(LightningDataModule, ABC):
                 method,
                 system,
                 window.y,
+                times=window.times,
                 state=state,
                 record=record,
                 seed=window.seed,

@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchda.core.calling import parameters_of
 from torchda.core.distributions import Gaussian
 from torchda.core.divergence import DivergenceWarning
 from torchda.core.method import Method
@@ -14,6 +15,7 @@ from torchda.core.random import derive_seed
 from torchda.core.result import Result
 from torchda.core.simulate import simulate
 from torchda.core.system import StateSpaceModel
+from torchda.core.timeline import Timeline
 from torchda.core.values import require_count, require_positive
 from torchda.io import plots
 from torchda.metrics.scores import rmse
@@ -58,7 +60,8 @@ class TwinExperiments(Experiments):
             require_count(f"data.{name}_experiments", experiments, 1)
             require_count(f"data.{name}_cycles", cycles, burn_in + 1, ", to outlast data.burn_in")
             own = derive_seed(seed, name)
-            return Window(*self._simulate(experiments, cycles, own), own, burn_in=burn_in)
+            truth, y = self._simulate(experiments, cycles, own)
+            return Window(truth, y, own, burn_in=burn_in, times=self._times(0, cycles))
 
         self.validation = scored("val", val_experiments, val_cycles)
         self.test = scored("test", test_experiments, test_cycles)
@@ -83,7 +86,19 @@ class TwinExperiments(Experiments):
         truth, y = self._simulate(self.batch_size, self.windows * self.window, seed)
         pieces = zip(truth.split(self.window, 1), y.split(self.window, 1), strict=True)
         for index, piece in enumerate(pieces):
-            yield Window(*piece, seed, continues=index > 0)
+            times = self._times(index * self.window, self.window)
+            yield Window(*piece, seed, continues=index > 0, times=times)
+
+    def _times(self, first: int, rows: int) -> tuple[float, ...] | None:
+        """The truth's clock has run through the spin-up, which a model that names `t` must know."""
+        system, start = self.system, self.spin_up + first
+        parts = system.dynamics, system.observation, system.obs_noise, system.process_noise
+        if not (
+            self.spin_up and any("t" in (parameters_of(p) or ()) for p in parts if callable(p))
+        ):
+            return None
+        timeline = Timeline(start + rows, None, None, None, system.dynamics, system._like())
+        return tuple(timeline.times[start:].tolist())
 
     def adapt(
         self, method: Method, system: StateSpaceModel, window: Window
