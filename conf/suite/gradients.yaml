@@ -54,6 +54,9 @@ rows:
   transport:
     runs: 128
     method: {<<: *filter, resampler: {_target_: torchda.resampling.OptimalTransport}}
+  transport_unrestored:
+    runs: 128
+    method: {<<: *filter, resampler: {_target_: torchda.resampling.OptimalTransport, restore: false}}
   kernel:
     method: {<<: *filter, resampler: {_target_: torchda.resampling.KernelMixture}}
   score_bootstrap: &score

@@ -209,7 +209,7 @@ rows:
       _target_: torchda.ParticleFilter
       particles: 100
       threshold: 1.0
-      resampler: {_target_: torchda.resampling.OptimalTransport, epsilon: 0.13}
+      resampler: {_target_: torchda.resampling.OptimalTransport, epsilon: 0.13, restore: false}
     peer_options:
       particles: ${..method.particles}
       filter: OptimalTransportDPF

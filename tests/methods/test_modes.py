@@ -101,8 +101,7 @@ def test_the_etpf_gives_its_even_members_the_weighted_moments_and_keeps_a_constr
     new = da.assimilate(da.ETPF(30), model, y).state.belief.ensemble
     weights = (-(members - y).square().sum(-1) / 2).softmax(0)
     close(new.mean(0), weights @ members)
-    var = tensor(np.cov(members.T, aweights=weights, ddof=0).diagonal())
-    close((new.var(0, correction=0) / var).mean(), 1)
+    close(new.T.cov(correction=0), np.cov(members.T, aweights=weights, ddof=0), 0.002)
     close(new.sum(-1), 1)
 
 

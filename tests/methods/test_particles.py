@@ -131,7 +131,7 @@ def test_the_optimal_weights_are_the_predictive_densities_also_with_singular_noi
 def test_a_proposal_is_given_what_it_names():
     given = {}
 
-    def proposal(previous, forecast, std, y, present, innovation, t, dt, u):
+    def proposal(x, forecast, std, y, present, innovation, t, dt, u):
         given.update(locals())
         return da.Gaussian(forecast, std=std)
 
@@ -143,7 +143,7 @@ def test_a_proposal_is_given_what_it_names():
     )
     y, method = tensor([[NAN, NAN], [5, NAN]]), da.ParticleFilter(2, proposal=proposal)
     da.assimilate(method, model, y, times=[1, 4], inputs=[[0], [10]])
-    expected = {"previous": [[0, 1], [2, 3]], "forecast": [[10, 11], [12, 13]], "t": 4, "dt": 3}
+    expected = {"x": [[0, 1], [2, 3]], "forecast": [[10, 11], [12, 13]], "t": 4, "dt": 3}
     expected |= {"std": [[0.5, 3]] * 2, "y": [[5, 0]] * 2, "present": [[True, False]] * 2}
     expected |= {"innovation": [[-15, 0], [-19, 0]], "u": [[10]] * 2}
     assert {name: given[name].tolist() for name in expected} == expected
@@ -362,6 +362,14 @@ def test_an_offset_costs_no_digits_in_float32(method):
     close(far.var, near.var, 0.05)
 
 
+@pytest.mark.parametrize("dt", [0.3, 0.6, 0.7, 1.1, 1.3])
+def test_a_covariance_that_only_float32_rounding_makes_regular_has_no_density(dt):
+    push = torch.tensor([[dt * dt / 2], [dt]])
+    model = local_level(process_noise=da.Gaussian(cov=push @ push.T))
+    with pytest.raises(ValueError, match="singular"):
+        da.assimilate(da.ParticleSmoother(4), model, tensor([[0, 0]]))
+
+
 def filtered(method=None, **changes):
     return da.assimilate(method or da.ParticleFilter(4), local_level(**changes), B5[:3], seed=0)
 
@@ -383,6 +391,7 @@ MISTAKES = [
     ("proposal must be", lambda: guided(da.OptimalProposal)),
     ("proposal must return", lambda: guided(lambda x: x)),
     ("needs the argument 'z'", lambda: guided(lambda x, z: x)),
+    ("needs the argument 'mean'", lambda: guided(lambda mean, std: student(mean, std))),
     ("expected (4, 1)", lambda: guided(lambda x: distributions.Normal(x[:3], 1.0))),
     ("no process noise", lambda: guided(student, process_noise=None)),
     ("singular", lambda: guided(student, process_noise=da.Gaussian(var=0))),

@@ -8,12 +8,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.core.calling import parameters_of
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import unchecked
 from torchda.core.laws import Draw, Law, law_around
 from torchda.core.operator import factored, members_first, require_shape
-from torchda.core.problem import CONTEXT, Problem
+from torchda.core.problem import Problem
 
 OFFERED = ("x", "forecast", "std", "y", "present", "innovation")
 
@@ -34,10 +33,7 @@ class Guided(Bootstrap):
 
     def __init__(self, proposal: Callable[..., Any], problem: Problem) -> None:
         problem.transition.require_density("A proposal")
-        names = parameters_of(proposal) or ["previous"]
-        # A first parameter of any other name takes the previous particles too.
-        self._positional = next(iter(names)) not in OFFERED + CONTEXT
-        self._call = problem.call("proposal", proposal, self._positional, *OFFERED)
+        self._call = problem.call("proposal", proposal, False, *OFFERED)
 
     def __call__(self, previous: Tensor, transition: Law, cycle: Cycle) -> Draw:
         offers, shape = _Offers(previous, transition, cycle), previous.shape[:-1]
@@ -48,7 +44,7 @@ class Guided(Bootstrap):
 
         named = {name: given(name) for name in self._call.names if name not in ("t", "dt")}
         with unchecked():
-            answer = self._call(*[given("x")] * self._positional, **{**cycle.context, **named})
+            answer = self._call(**{**cycle.context, **named})
             answer = factored("proposal", answer, previous.shape[-1], previous)
         require_shape("proposal", answer, (shape[-1], *shape[:-1], previous.shape[-1]))
         proposal = law_around("proposal", torch.zeros_like(previous), answer, personal=True)

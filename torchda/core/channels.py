@@ -92,7 +92,7 @@ class Channel(ABC):
             )
 
     def _is_singular(self, trial: Noise) -> bool:
-        return trial.singular
+        return not trial.has_density
 
 
 class Noiseless(Channel):

@@ -103,6 +103,8 @@ class Gaussian(nn.Module):
         """This distribution with `dim` components, in the dtype and on the device of `like`."""
         noise = self._noise(role, dim, like)
         noise.unbiased = isinstance(self.mean, float) and self.mean == 0
+        if self._form == "cov" and (cov := self._spread()).is_floating_point():
+            noise.rounding = torch.finfo(cov.dtype).eps
         return noise
 
     def _noise(self, role: str, dim: int, like: Tensor) -> Noise:

@@ -26,6 +26,7 @@ class Noise(ABC):
     batch: tuple[int, ...]
     _regular: bool  # it is known not to be singular, or nobody is to ask
     unbiased = False  # its mean is known to be zero
+    rounding = 0.0  # the precision in which its covariance was given
 
     @property
     def cov(self) -> Float[Tensor, "*batch D D"]:
@@ -39,6 +40,11 @@ class Noise(ABC):
     def singular(self) -> bool:
         """Whether it is degenerate anywhere. This reads from the device."""
         return not self._regular and bool(self.degenerate().any())
+
+    @property
+    def has_density(self) -> bool:
+        """Whether it is regular by more than its own rounding. This reads from the device."""
+        return not self.singular
 
     @property
     @abstractmethod
@@ -146,6 +152,12 @@ class Correlated(Noise):
         rounding = 8 * torch.finfo(upper.dtype).eps
         flat = (failed != 0) | (relative_pivots(upper).square() < rounding).any(-1)
         return flat & ~self.root.isnan().any(dim=(-2, -1))  # NaN is one experiment's divergence
+
+    @property
+    def has_density(self) -> bool:
+        if self.singular:
+            return False
+        return not (relative_pivots(self._cholesky[0]).square() < 8 * self.rounding).any()
 
     def log_det(self) -> Tensor:
         return 2 * diagonal(self._cholesky[0]).log().sum(-1)

@@ -26,7 +26,7 @@ def has_smooth_density(transition: Channel) -> bool:
     if (trial := transition.trial) is None:
         return False
     if not isinstance(trial, Distribution):
-        return not trial.singular
+        return trial.has_density
     try:
         return trial.support in (constraints.real, constraints.real_vector)
     except NotImplementedError:

@@ -2,11 +2,10 @@
 
 from collections.abc import Collection
 
-from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
-from torchda.analysis.particles import Kernel, even, normalise, weighted_exactly, weighted_var
+from torchda.analysis.particles import Kernel, even, normalise
 from torchda.analysis.resampling.transport import OptimalTransport
 from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate
@@ -20,8 +19,8 @@ from torchda.methods.particle.filter import summarise_weighted
 class ETPF(Bridge):
     """Weigh the members, and move them to even weights by optimal transport (Reich, 2013).
 
-    It takes any likelihood. The transport is regularised, and the spread that this loses is given
-    back. The estimates are those of the weighted members.
+    It takes any likelihood. The transport is regularised, and the covariance that this loses is
+    given back. The estimates are those of the weighted members.
 
     Args:
         members: The size of the ensemble.
@@ -66,24 +65,12 @@ class ETPF(Bridge):
         flat = even(members[..., 0])
         weights, log_weights, log_likelihood = normalise(flat + cycle.log_likelihoods(members))
         estimate = summarise_weighted(members, weights, record)
-        moved = self.transport._ensemble(members, log_weights)
-        wanted = weighted_var(weighted_exactly(members, weights).anomalies, weights)
-        anomalies = moved.anomalies * _lost_spread(wanted, moved.var).unsqueeze(-1)
+        mean, anomalies = self.transport._ensemble(members, log_weights)
         if (rejuvenation := constants.own) is not None:
             kernel = Kernel(members, flat, rejuvenation)
             anomalies = anomalies + center(kernel.columnwise(flat.shape, cycle.generator))[1]
         estimate = estimate._replace(log_likelihood=log_likelihood, weights=None)
-        return Centered(moved.mean, anomalies), estimate
+        return Centered(mean, anomalies), estimate
 
     def collapse(self) -> tuple[int, str]:
         return self.members, "Try more members, rejuvenation or an ensemble Kalman filter."
-
-
-def _lost_spread(
-    wanted: Float[Tensor, "*batch X"], found: Float[Tensor, "*batch X"]
-) -> Float[Tensor, "*batch 1"]:
-    """One factor for all variables, so that the members keep any linear constraint."""
-    varies = (wanted > 0) & (found > 0)
-    kept = (found / wanted.where(varies, 1)).where(varies, 0).sum(-1, keepdim=True)
-    count = varies.sum(-1, keepdim=True)
-    return (count.clamp(min=1) / kept.where(count > 0, 1)).sqrt()

@@ -50,7 +50,10 @@ class ParticleFilter(Method):
 
     belief_type: ClassVar[Any] = ParticleBelief
     recordable = ("log_likelihood", "effective_size", "weights", "ensemble", "cov")
-    advice = "Try a shorter model step, and check the parameters of the distributions."
+    advice = (
+        "Check that every distribution is valid at every particle, with no negative rate or scale. "
+        "Try a shorter model step if the states overflow."
+    )
     threshold: Value
     jitter: Value
 
