@@ -65,7 +65,7 @@ def weighted_exactly(particles: Float[Tensor, "*batch N X"], weights: Tensor) ->
 def weighted_var(anomalies: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:
     """With N / (N − 1), so that even weights give an ensemble's variance."""
     size = weights.shape[-1]
-    return (anomalies.square() * weights.unsqueeze(-1)).sum(-2) * (size / (size - 1))
+    return (anomalies * anomalies * weights.unsqueeze(-1)).sum(-2) * (size / (size - 1))
 
 
 def weighted_cov(anomalies: Float[Tensor, "*batch N X"], weights: Tensor) -> Tensor:

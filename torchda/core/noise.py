@@ -124,7 +124,8 @@ class Independent(Noise):
         return self._row.reciprocal()
 
     def quadratic(self, rows: Tensor) -> Tensor:
-        return (rows * self._inverse_row).square().sum(-1)  # the gradient of a quotient is slow
+        white = rows * self._inverse_row  # a quotient's gradient is slow, and so is `square`
+        return (white * white).sum(-1)
 
     def restrict(self, present: Tensor) -> "Independent":
         return Independent(self.mean, self.std.where(present, 1), regular=not self.singular)

@@ -54,8 +54,8 @@ class Systematic(Selection):
         # Kept off the ends of [0, 1], no rounding carries a point past the last particle.
         margin = 4 * size * torch.finfo(running.dtype).eps
         offset = uniform((*weights.shape[:-1], 1), generator, weights).clamp_(margin, 1 - margin)
-        totals = torch.addcdiv(offset, running, running[..., -1:], value=size).long()
-        return repeated(totals.clamp_(0, size)).clamp_(max=size - 1)  # only NaN needs the limits
+        totals = torch.addcdiv(offset, running, running[..., -1:], value=size)
+        return repeated(totals.nan_to_num_(size).long())
 
 
 class Residual(Selection):
