@@ -42,6 +42,7 @@ class ParticleTiming:
 
 def measure(run: Filter, problem: Problem, job: ParticleJob) -> ParticleTiming:
     torch.set_num_threads(job.threads)
+    np.empty(2**24, np.uint8)  # the peer also gets what torchda's `keep_scratch_memory` does
     return ParticleTiming(
         [
             measure_pass(run, problem, job, batch, backward)

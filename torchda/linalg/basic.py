@@ -81,6 +81,15 @@ def block_rows(row: Tensor) -> int:
     return max(1, (2**18 if row.is_cpu else 2**26) // row.numel())
 
 
+def keep_scratch_memory() -> None:
+    """Once it has freed a block this large, glibc keeps twice as much for reuse.
+
+    Otherwise it may return a cycle's temporaries to the system, and fault them in again in the
+    next. That can triple the time.
+    """
+    np.empty(2**24, np.uint8)
+
+
 def large_empty(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Memory that is quick to fill. On a CPU, NumPy asks for huge pages and PyTorch does not."""
     if like.device.type != "cpu":

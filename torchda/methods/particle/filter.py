@@ -19,7 +19,7 @@ from torchda.core.method import Estimate, Method
 from torchda.core.problem import Problem
 from torchda.core.state import ParticleBelief
 from torchda.core.values import Value, current, require, require_count, require_non_negative, store
-from torchda.linalg.basic import by_columns
+from torchda.linalg.basic import by_columns, keep_scratch_memory
 
 
 class Settings(NamedTuple):
@@ -91,6 +91,7 @@ class ParticleFilter(Method):
     def prepare(self, problem: Problem) -> Settings:
         problem.likelihood.require_density(type(self).__name__)
         self.resampler._prepare(problem)
+        keep_scratch_memory()
         threshold, jitter = self._settings()
         share = problem.parameter("threshold", threshold, 1)
         least = (share * self.particles).masked_fill(share == 1, torch.inf)
