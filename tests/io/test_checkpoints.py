@@ -117,3 +117,15 @@ def test_a_stored_checkpoint_still_gives_the_numbers_that_it_gave_when_written(n
     result = da.assimilate(method, system, y)
     found = [*result.mean[-1, :3].tolist(), result.var[-1].mean().item()]
     assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchda.CollapseWarning")
+def test_a_particle_filter_of_format_1_loads():
+    # Its proposal is untrained, and so draws as the transition does.
+    def transition(forecast, std):
+        return torch.distributions.Normal(forecast, std)
+
+    loaded = da.load_method(SAMPLES / "particle_v1.ckpt")
+    assert loaded.resampler.pathwise
+    twin = da.ParticleFilter(6, da.resampling.Residual(), 0.25, proposal=transition, jitter=2.0)
+    torch.testing.assert_close(*(estimates(m, 4, da.Gaussian(var=0.1)) for m in (loaded, twin)))
