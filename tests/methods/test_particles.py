@@ -210,11 +210,21 @@ def test_every_form_of_the_score_is_right_and_the_marginal_density_varies_least(
     assert variances[1] < variances[0] / 2
 
 
+def stretched_uniform(middle, half):
+    unit = distributions.Uniform(-torch.ones_like(middle), 1, validate_args=False)
+    return distributions.TransformedDistribution(unit, distributions.AffineTransform(middle, half))
+
+
 @pytest.mark.parametrize("kind", [resampling.StopGradient, resampling.MarginalStopGradient])
 @pytest.mark.parametrize(
     "family",
-    [distributions.Normal, distributions.Laplace, lambda m, s: distributions.Uniform(m - s, m + s)],
-    ids=["normal", "laplace", "uniform"],
+    [
+        distributions.Normal,
+        distributions.Laplace,
+        lambda m, s: distributions.Uniform(m - s, m + s),
+        stretched_uniform,
+    ],
+    ids=["normal", "laplace", "uniform", "stretched"],
 )
 def test_the_score_of_a_transition_that_depends_on_the_state(kind, family):
     def transition(x, p):

@@ -47,7 +47,7 @@ def well_conditioned(condition: float, dtype: torch.dtype) -> bool:
 
 def widest(x: Tensor) -> Tensor:
     """The same values in the best precision that their device has."""
-    return x if x.device.type == "mps" else x.double()
+    return x.to(widest_dtype(x))
 
 
 def widest_dtype(like: Tensor) -> torch.dtype:

@@ -12,10 +12,11 @@ from typing import TypeAlias
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
 from torchda.analysis.resampling.scores import mixture_score, reweighted, weight_score
 from torchda.core.channels import Channel
+from torchda.core.families import has_full_support
 from torchda.core.laws import Draw, Law
 
 Inheritance: TypeAlias = Callable[[Float[Tensor, "*batch N"], Law, Draw], tuple[Tensor, Tensor]]
@@ -25,12 +26,7 @@ def has_smooth_density(transition: Channel) -> bool:
     """A density says nothing of how the edge of its support moves."""
     if (trial := transition.trial) is None:
         return False
-    if not isinstance(trial, Distribution):
-        return trial.has_density
-    try:
-        return trial.support in (constraints.real, constraints.real_vector)
-    except NotImplementedError:
-        return False
+    return has_full_support(trial) if isinstance(trial, Distribution) else trial.has_density
 
 
 def by_path(log_weights: Tensor, transition: Law, moved: Draw) -> tuple[Tensor, Tensor]:

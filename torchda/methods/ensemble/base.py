@@ -42,6 +42,7 @@ class Prediction(NamedTuple):
 class EnsembleMethod(Method):
     """The members, and the slots for inflation and localization."""
 
+    belief_type: ClassVar[Any] = EnsembleBelief
     recordable: ClassVar[tuple[str, ...]] = ("log_likelihood", "ensemble", "cov")
     inflation: Value
     forecast_inflation: Value
@@ -78,6 +79,9 @@ class EnsembleMethod(Method):
             taper,
             reached,
         )
+
+    def start(self, problem: Problem, generator: torch.Generator) -> Any:
+        return EnsembleBelief(problem.initial_members(self.members, generator))
 
     def check(self, belief: Any, problem: Problem) -> None:
         if belief.ensemble.shape[-2:] != (self.members, problem.state_dim):
@@ -120,8 +124,6 @@ class EnsembleMethod(Method):
 class EnsembleFilter(EnsembleMethod):
     """Forecast, inflate, analyse, inflate, rotate."""
 
-    belief_type = EnsembleBelief
-
     @abstractmethod
     def analyse(
         self,
@@ -138,9 +140,6 @@ class EnsembleFilter(EnsembleMethod):
     ) -> Float[Tensor, "*batch K Y"]:
         """A root of P_yy, the covariance of the predictions, before any localization."""
         return predicted.root
-
-    def start(self, problem: Problem, generator: torch.Generator) -> EnsembleBelief:
-        return EnsembleBelief(problem.initial_members(self.members, generator))
 
     def step(
         self, belief: EnsembleBelief, cycle: Cycle, constants: Constants, record: Collection[str]

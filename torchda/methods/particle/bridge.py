@@ -3,13 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Collection
 
-import torch
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, center
 from torchda.core.cycle import Cycle
 from torchda.core.method import Estimate
-from torchda.core.problem import Problem
 from torchda.core.state import EnsembleBelief
 from torchda.core.values import Value
 from torchda.methods.ensemble.base import Constants, EnsembleMethod, in_reach, summarise
@@ -18,7 +16,6 @@ from torchda.methods.ensemble.base import Constants, EnsembleMethod, in_reach, s
 class Bridge(EnsembleMethod):
     """Its state is an ensemble Kalman filter's, so each can continue the other."""
 
-    belief_type = EnsembleBelief
     recordable = ("log_likelihood", "effective_size", "ensemble", "cov")
     advice = "Try less inflation, more members or a shorter model step."
 
@@ -30,9 +27,6 @@ class Bridge(EnsembleMethod):
         self, members: Tensor, cycle: Cycle, constants: Constants, record: Collection[str]
     ) -> tuple[Centered, Estimate]:
         """The even ensemble after the observation, and the estimate of the weighted one."""
-
-    def start(self, problem: Problem, generator: torch.Generator) -> EnsembleBelief:
-        return EnsembleBelief(problem.initial_members(self.members, generator))
 
     def step(
         self, belief: EnsembleBelief, cycle: Cycle, constants: Constants, record: Collection[str]
