@@ -53,7 +53,10 @@ class Lorenz96(Componentwise):
 
     def _tendency(self, x: Tensor, *coefficients: Any) -> Tensor:
         (forcing,) = coefficients
-        return (forcing - x).addcmul_(x.roll(-1, 0).sub_(x.roll(2, 0)), x.roll(1, 0))
+        if x.requires_grad:  # a roll's gradient is cheaper than a slice's
+            return (forcing - x).addcmul_(x.roll(-1, 0).sub_(x.roll(2, 0)), x.roll(1, 0))
+        ring = torch.cat([x[-2:], x, x[:1]])
+        return (forcing - x).addcmul_(ring[3:] - ring[:-3], ring[1:-2])
 
     def _geometry(self, observed: Tensor | slice) -> Euclidean:
         places = torch.arange(self.dim, device=getattr(observed, "device", "cpu"))
