@@ -15,8 +15,15 @@ from torchda.core.state import fill
 
 Fields = dict[str, Tensor]
 
-AXES = {"mean": 1, "var": 1, "log_likelihood": 0, "ensemble": 2, "cov": 2}
-AXES |= {"weights": 1, "effective_size": 0}
+AXES = {
+    "mean": 1,
+    "var": 1,
+    "log_likelihood": 0,
+    "ensemble": 2,
+    "cov": 2,
+    "weights": 1,
+    "effective_size": 0,
+}
 
 
 class History:

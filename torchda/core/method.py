@@ -69,9 +69,9 @@ class Smoother(Method):
 
     lag: int | None
 
-    @abstractmethod
     def held(self, belief: Any) -> int:
         """The number of rows in a belief, the last one included: at most lag + 1."""
+        return int(belief.earlier.shape[-2]) + 1
 
     @abstractmethod
     def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:

@@ -23,6 +23,11 @@ def require_within_lag(belief: Any, lag: int | None) -> None:
         )
 
 
+def members_at(belief: Any, row: int) -> Float[Tensor, "*batch N X"]:
+    """Rows count from the oldest, and the last is the belief's own ensemble."""
+    return belief.ensemble if row == belief.earlier.shape[-2] else belief.earlier[..., row, :]
+
+
 def appended(
     rows: Float[Tensor, "... W D"], row: Float[Tensor, "... D"], lag: int | None = None
 ) -> Tensor:

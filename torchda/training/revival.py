@@ -1,12 +1,12 @@
 """Start a lost training experiment again, so that it goes on giving gradients."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.analysis.particles import even
 from torchda.core.method import Method, Smoother
 from torchda.core.random import derive_seed, generator_for, standard_normal
 from torchda.core.state import State, fill, fill_belief
@@ -42,6 +42,6 @@ def revive(
     if held > 1:
         fresh["earlier"] = rows[:, :, :-1]
     if "log_weights" in belief._fields:
-        fresh["log_weights"] = torch.full_like(belief.log_weights, -math.log(members.shape[-2]))
+        fresh["log_weights"] = even(belief.log_weights)
     revived = {name: getattr(belief, name) + fill(x, ~lost, 0) for name, x in fresh.items()}
     return state._replace(belief=belief._replace(**revived), diverged=state.diverged.clamp(max=-1))

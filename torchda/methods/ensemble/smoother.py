@@ -18,7 +18,13 @@ from torchda.core.method import Estimate, WindowSmoother
 from torchda.core.noise import Noise
 from torchda.core.problem import Problem
 from torchda.core.values import Value, store
-from torchda.core.window import appended, checked_lag, entering_context, require_within_lag
+from torchda.core.window import (
+    appended,
+    checked_lag,
+    entering_context,
+    members_at,
+    require_within_lag,
+)
 from torchda.methods.ensemble.base import Constants, EnsembleMethod, propagate, summarise
 
 
@@ -63,11 +69,8 @@ class EnsembleSmoother(EnsembleMethod, WindowSmoother):
         super().check(belief, problem)
         require_within_lag(belief, self.lag)
 
-    def held(self, belief: Any) -> int:
-        return int(belief.earlier.shape[-2]) + 1
-
     def review(self, belief: Any, row: int, record: Collection[str]) -> Estimate:
-        members = belief.ensemble if row == self.held(belief) - 1 else belief.earlier[..., row, :]
+        members = members_at(belief, row)
         if "ensemble" in record:
             members = members.clone()  # a view would keep the whole window in memory
         return summarise(center(members), members, record)

@@ -68,7 +68,7 @@ class ETPF(Bridge):
         mean, anomalies = self.transport._ensemble(members, log_weights)
         if (rejuvenation := constants.own) is not None:
             kernel = Kernel(members, flat, rejuvenation)
-            anomalies = anomalies + center(kernel.columnwise(flat.shape, cycle.generator))[1]
+            anomalies = anomalies + center(kernel.columnwise(flat.shape, cycle.generator)).anomalies
         estimate = estimate._replace(log_likelihood=log_likelihood, weights=None)
         return Centered(mean, anomalies), estimate
 

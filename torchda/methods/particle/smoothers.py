@@ -76,11 +76,8 @@ class FixedLagParticleSmoother(ParticleFilter, WindowSmoother):
         paths = paths.expand(*cycle.problem.batch, -1, -1, -1)
         return belief._replace(earlier=take(paths.flatten(-2), parents.ancestors).reshape_as(paths))
 
-    def held(self, belief: PathBelief) -> int:
-        return belief.earlier.shape[-2] + 1
-
     def review(self, belief: PathBelief, row: int, record: Collection[str]) -> Estimate:
-        particles, log_weights = _row(belief, row), belief.log_weights
+        particles, log_weights = window.members_at(belief, row), belief.log_weights
         # Rows from a failure on are masked later. Their NaN must not meet the weights' gradient.
         particles = particles.masked_fill(particles.isnan(), 0)
         return _smoothed(particles, log_weights.masked_fill(log_weights.isnan(), 0), record)
@@ -141,9 +138,6 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
             **{name: window.appended(getattr(belief, name), x) for name, x in entering.items()}
         )
 
-    def held(self, belief: TraceBelief) -> int:
-        return belief.earlier.shape[-2] + 1
-
     def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> TraceBelief:
         return after._replace(
             earlier=window.appended(before.earlier, before.ensemble),
@@ -162,16 +156,14 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
         filtered = belief.log_weights if later is None else belief.earlier_log_weights[..., row, :]
         failed = filtered[..., :1].isnan().expand(*problem.batch, 1)
         log_weights = filtered.masked_fill(failed, 0)
-        particles = _row(belief, row).masked_fill(failed.unsqueeze(-1), 0)
+        particles = window.members_at(belief, row).masked_fill(failed.unsqueeze(-1), 0)
         points, order = (uniform(log_weights.shape, generator, log_weights) for _ in range(2))
         # An experiment's trajectories start at the last row that it survived. Shuffled, each of
         # them is a fair draw.
         chosen = one_per_stratum(log_weights.exp(), points).gather(-1, order.argsort(-1))
         learning = belief.log_weights.requires_grad or belief.ensemble.requires_grad
-        scored, score = (
-            learning and isinstance(self.resampler, StopGradient),
-            torch.zeros_like(log_weights),
-        )
+        scored = learning and isinstance(self.resampler, StopGradient)
+        score = torch.zeros_like(log_weights)
         if scored:
             score = gradient_only(log_weights.gather(-1, chosen))
         if later is not None:
@@ -186,10 +178,6 @@ class ParticleSmoother(ParticleFilter, BackwardSmoother):
         states = take(particles, chosen)
         estimate = _smoothed(states, reweighted(even(score), score), record)
         return Trajectories(states, score, failed), estimate
-
-
-def _row(belief: PathBelief | TraceBelief, row: int) -> Float[Tensor, "*batch N X"]:
-    return belief.ensemble if row == belief.earlier.shape[-2] else belief.earlier[..., row, :]
 
 
 def _smoothed(particles: Tensor, log_weights: Tensor, record: Collection[str]) -> Estimate:
