@@ -28,6 +28,7 @@ class Cycle:
 
     Attributes:
         context: The row's `t`, `dt` and `u`.
+        row: The rows before this one, in this run.
         number: The rows before this one, in this run and in those that it continues.
         first: No forecast comes before this row.
         blank: No experiment observes anything.
@@ -44,7 +45,7 @@ class Cycle:
         stream: tuple[int, int],
         diverged: Bool[Tensor, "*batch"] | None,
     ) -> None:
-        self.problem, self.blank, self.number = problem, blank, stream[1]
+        self.problem, self.blank, self.row, self.number = problem, blank, row, stream[1]
         self.first = row == 0 and not problem.timeline.continued
         self.context = problem.timeline.context(row)
         self._y, self._stream, self._diverged = y, stream, diverged
