@@ -30,6 +30,7 @@ estimate: filtered  # or smoothed: what a smoother is tuned, trained and scored 
 pictures_every: 3  # epochs
 report_crps: false  # in the test, under any loss; crps and energy always do
 checkpoint_every: null  # cycles that the backward pass recomputes at a time, for long windows
+compile: false  # run the cycles of the training steps through torch.compile
 patience: 20  # steps in a row that may be skipped, as not finite, before the run stops
 max_memory: null  # GiB that the run may be estimated to need; null is the machine's
 select_untrained: true  # if no epoch does better on the validation data
@@ -126,4 +127,4 @@ hydra:
   callbacks:
     keep_earlier_runs:
       _target_: torchda.cli.launch.KeepEarlierRuns
-      free: [trainer.enable_progress_bar, max_memory]  # may differ when a run is continued
+      free: [trainer.enable_progress_bar, max_memory, compile]  # may differ when it is continued

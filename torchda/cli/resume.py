@@ -15,7 +15,7 @@ FREE = (
     *("trainer.", "facts.", "ckpt_path", "checkpoint_dir", "pictures_every"),
     *("select_untrained", "patience", "checkpoint_every", "report_crps", "max_memory"),
     *("optimizer.decay_steps", "optimizer.final", "data.path", "data.test_"),
-    *("data.batch_size", "data.window", "forecast.", "rival"),
+    *("data.batch_size", "data.window", "forecast.", "rival", "compile"),
 )
 # What a run did before these settings existed.
 LATER_KEYS = {

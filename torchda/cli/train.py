@@ -46,6 +46,7 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     progress.require_data(data.digest, cfg.data.get("path"))
     if cfg.checkpoint_every is not None:
         data.checkpoint_every = require_count("checkpoint_every", cfg.checkpoint_every, 1)
+    data.compile = require_flag("compile", cfg.compile)
     with_crps = require_flag("report_crps", cfg.report_crps) or isinstance(objective, ProperScore)
     schedule = call("optimizer", Schedule, **cfg.optimizer)
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)

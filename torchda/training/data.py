@@ -43,6 +43,7 @@ class Experiments(ABC):
         recorded: What every run must record for its scores.
         digest: Of the values that were read from a file.
         checkpoint_every: As for `assimilate`.
+        compile: As for `assimilate`, in the training steps.
     """
 
     test_title = "{experiments} unseen experiments of {cycles} cycles"
@@ -51,6 +52,7 @@ class Experiments(ABC):
     recorded: tuple[str, ...] = ()
     digest: str | None = None
     checkpoint_every: int | None = None
+    compile = False
     system: StateSpaceModel
     validation: Window
     test: Window
@@ -118,8 +120,12 @@ class Experiments(ABC):
         state: State | None = None,
         record: Collection[str] = (),
         progress: bool | None = False,
+        training: bool = False,
     ) -> Result:
-        """`record` may also name "crps" and "energy". The result is then `Scored`."""
+        """`record` may also name "crps" and "energy". The result is then `Scored`.
+
+        Only a `training` step is compiled: the other runs have many shapes, and each is short.
+        """
         window = window.to(system._like().device)
         method, system = self.adapt(method, system, window)
         if state is None:
@@ -129,7 +135,8 @@ class Experiments(ABC):
             kept.add("ensemble")
 
         def advance(rows: slice, state: State | None) -> Result:
-            result = self.advance(method, system, window.rows(rows), state, kept, progress)
+            part = window.rows(rows)
+            result = self.advance(method, system, part, state, kept, progress, training)
             result = self.visible(result)
             return result if self.smoothed else dataclasses.replace(result, **vars(result.filtered))
 
@@ -146,6 +153,7 @@ class Experiments(ABC):
         state: State | None,
         record: Collection[str] = (),
         progress: bool | None = False,
+        training: bool = False,
     ) -> Result:
         with warnings.catch_warnings():
             # Every caller reports the diverged experiments and the effective size.
@@ -162,6 +170,7 @@ class Experiments(ABC):
                 seed=window.seed,
                 progress=progress,
                 checkpoint_every=self.checkpoint_every,
+                compile=training and self.compile,
             )
 
     def visible(self, result: Result) -> Result:

@@ -51,8 +51,8 @@ class FilterTraining(LightningModule):
         return Windows(lambda: iter([self.data.validation]), 1)
 
     def training_step(self, window: Window) -> Tensor:
-        state = self._carried if window.continues else None
-        result = self.data.run(self.method, self.system, window, state, self.objective.record)
+        state, record = self._carried if window.continues else None, self.objective.record
+        result = self.data.run(self.method, self.system, window, state, record, training=True)
         loss = self.objective.cost(self.data, result, window).mean()
         loss = loss / self.objective.unit(self.data)
         self._carried, self._window = self._carry(result, window), window
