@@ -1,6 +1,7 @@
 """Ensemble data assimilation in PyTorch, with learned components."""
 
 from torchda import covariances, diagnostics, geometry, inflation, io, learned, models, resampling
+from torchda import distributed as distributed
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
