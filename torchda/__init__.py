@@ -3,7 +3,7 @@
 from torchda import covariances, diagnostics, geometry, inflation, io, learned, models, resampling
 from torchda import distributed as distributed
 from torchda.analysis.hybrid import Climatology, Hybrid
-from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
+from torchda.analysis.localization import GaspariCohn, GaussianTaper, SeparableTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.assimilate import assimilate, forecast
 from torchda.core.constraints import Angles, Bounds
@@ -103,6 +103,7 @@ __all__ = [
     "ParticleSmoother",
     "RTSSmoother",
     "Result",
+    "SeparableTaper",
     "State",
     "StateSpaceModel",
     "StepTaper",

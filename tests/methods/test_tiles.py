@@ -1,5 +1,7 @@
 """The LETKF by tiles gives what it gives with all weights at once."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -10,30 +12,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchda as da
 from tests import oracles
-from tests.helpers import close, random_cov, tensor
-from torchda.analysis import tiles
+from tests.helpers import close, random_cov, ring, tensor
+from torchda.analysis import localization, tiles
 from torchda.core import tiling
 
 X, Y, N = 150, 40, 6
-
-
-@pytest.fixture
-def both(monkeypatch):
-    """What a function gives with one table of weights, and with many small tiles."""
-
-    def run(function, kept=True):
-        dense = function()
-        with monkeypatch.context() as patch:
-            sizes = {"DENSE_PAIRS": 0, "TILE": 8, "AT_ONCE": 300, "KEPT_PAIRS": 10**9 * kept}
-            for name, value in sizes.items():
-                patch.setattr(tiles, name, value)
-            made, begin = [], tiles.Tiles.__init__
-            patch.setattr(tiles.Tiles, "__init__", lambda *x: made.append(begin(*x)))
-            tiled = function()
-        assert made
-        return dense, tiled
-
-    return run
 
 
 def problem(kind, batch=()):
@@ -115,23 +98,178 @@ def test_correlated_noise_and_an_experiment_that_diverges(both):
         close(tiled.mean[1], dense.mean[1], 1e-8)
 
 
-def test_a_large_state_forms_no_table_of_all_pairs():
-    class Largest(TorchDispatchMode):
-        size = 0
+def bell(distance, variable, observation):
+    """Even observations bear only on even variables, and odd ones on odd."""
+    return (1 - distance / 3).clamp(min=0) * ((variable + observation) % 2 == 0)
 
-        def __torch_dispatch__(self, function, _, args=(), kwargs=None):
-            found = function(*args, **kwargs or {})
-            self.size = max(self.size, found.numel() if isinstance(found, torch.Tensor) else 0)
-            return found
 
-    dim, seen = 6000, range(0, 6000, 2)
-    system = da.StateSpaceModel(
-        da.models.Lorenz96(dim), da.models.Select(seen), da.Gaussian(2, std=1), da.Gaussian(std=1)
-    )
-    method = da.LETKF(N, 1.05, localization=da.GaspariCohn(3.0))
+bell.support = 3.0
+
+
+class Wider(da.GaspariCohn):
+    def forward(self, distance):
+        return super().forward(distance / 2)
+
+
+def stirred(module):
+    """Weights that do something: those that a network starts with leave the filter as it is."""
+    with torch.no_grad():
+        for weight in module.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+    return module
+
+
+def slots(*names, size=X, tolerance=None):
+    torch.manual_seed(0)
+    learned, wider = da.learned, Wider(da.learned.Positive(0.8))
+    wider.support = 3.2
+    samples = da.Climatology(torch.randn(3, size), learned.Positive(0.3))
+    grid = learned.Positive(tensor([[[1.05]], [[1.3]]]))
+    options = {
+        "each_variable": {"localization": da.GaspariCohn(learned.Positive(1 + torch.rand(size)))},
+        "function": {"localization": bell, "inflation": learned.Positive(1.1)},
+        "subclass": {"localization": wider},
+        "free": {"localization": stirred(learned.FreeTaper(0.7, knots=4))},
+        "signed": {"localization": stirred(learned.FreeTaper(0.7, knots=4, axes=2))},
+        "network": {"inflation": stirred(learned.InflationNetwork(axes=2, hidden=3, radius=1))},
+        "anderson": {"inflation": da.inflation.Anderson(grid, std=0.5, local=True)},
+        "running_mean": {"forecast_inflation": da.inflation.LiKalnayMiyoshi(rate=0.5, local=True)},
+        "one_factor": {"inflation": da.inflation.Anderson(std=0.5)},
+        "hybrid": {"hybrid": da.Hybrid(samples, 0.7)},
+        "adaptive_taper": {
+            "adaptive_taper": stirred(learned.TaperNetwork(axes=2, length=1.5, hidden=3)),
+            "inflation": da.inflation.Anderson(std=0.5, local=True),
+        },
+        "correction": {
+            "correction": stirred(
+                learned.CorrectionNetwork(axes=2, radius=1, strides=[1, 2], hidden=3, memory=1)
+            )
+        },
+    }
+    chosen = {"localization": da.GaspariCohn(learned.Positive(1.5)), "tolerance": tolerance}
+    for name in names:
+        chosen |= options[name]
+    return da.LETKF(N, **chosen).double()
+
+
+SLOTS = [
+    *("each_variable", "function", "subclass", "free", "signed", "network", "anderson"),
+    *("running_mean", "one_factor", "hybrid", "adaptive_taper", "correction"),
+]
+
+
+def values_and_gradients(method, system, y):
+    result = da.assimilate(method, system, y, record=["log_likelihood", "innovation"], screen=2.5)
+    loss = (result.mean.square() + result.var).sum() + result.log_likelihood.sum()
+    gradients = torch.autograd.grad(loss, list(method.parameters()))
+    return [*result.state.belief, *gradients], result.state
+
+
+@pytest.mark.parametrize("name", SLOTS)
+def test_every_slot_gives_the_same_values_and_gradients(both, name):
+    (system, y), method = problem("pairs", (2,)), slots(name)
+    pairs = zip(*both(lambda: values_and_gradients(method, system, y)[0], False), strict=True)
+    for dense, tiled in pairs:
+        close(tiled, dense, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["each_variable", "hybrid"])
+def test_correlated_noise_takes_each_tiles_own_block(both, name):
+    (system, y), method = problem("plane", (2,)), slots(name)
+    system.obs_noise = da.Gaussian(cov=random_cov(np.random.default_rng(1), Y))
+    for dense, tiled in zip(*both(lambda: values_and_gradients(method, system, y)[0]), strict=True):
+        close(tiled, dense, 1e-7)
+
+
+def test_a_parameter_in_the_state_is_reached_by_every_observation(both):
+    system = da.augment(ring(24), [da.Unknown("dynamics.forcing", std=1.0)])
+    method = da.LETKF(N, 1.1, localization=da.GaspariCohn(tensor([[1.0], [2.0]])))
+    y = torch.linspace(0, 4, 36, dtype=torch.float64).view(3, 12)
+    dense, tiled = both(lambda: da.assimilate(method, system, y, seed=0).mean)
+    assert (dense[:, -1, -1] != dense[:, 0, -1]).all()
+    close(tiled, dense, 1e-8)
+
+
+class Largest(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, function, _, args=(), kwargs=None):
+        found = function(*args, **kwargs or {})
+        for x in found if isinstance(found, tuple | list) else [found]:
+            self.size = max(self.size, x.numel() if isinstance(x, torch.Tensor) else 0)
+        return found
+
+
+def large(moving=False):
+    """Two levels of a grid of 30 × 30, and 1000 observations between its points."""
+    rng = np.random.default_rng(0)
+    level, *places = np.indices((2, 30, 30)).reshape(3, -1) * np.array([[1], [3], [3]])
+    options = {"state_levels": level, "obs_levels": rng.random(1000)}
+    options |= {"times": [0, 1]} if moving else {}
+    seen = rng.uniform(0, 87, (*[2] * moving, 1000, 2))
+    geometry = da.geometry.Euclidean(np.stack(places, 1), seen, **options)
+    noises = da.Gaussian(tensor(0), std=1.0), da.Gaussian(std=2.0), da.Gaussian(std=0.1)
+    return da.StateSpaceModel(torch.sin, da.models.Interpolate(geometry), *noises, geometry)
+
+
+@pytest.mark.parametrize(
+    ("names", "moving"),
+    [
+        (("each_variable", "hybrid", "running_mean"), False),
+        (("function", "correction", "one_factor"), False),
+        (("subclass", "adaptive_taper"), False),
+        (("signed", "network"), True),
+    ],
+)
+def test_a_large_state_forms_no_table_of_all_pairs(monkeypatch, names, moving):
+    monkeypatch.setattr(tiles, "DENSE_PAIRS", 10**6)
+    monkeypatch.setattr(tiles, "AT_ONCE", 2**15)
+    system, method = large(moving), slots(*names, size=1800, tolerance=0.01)
+    if moving:
+        method.localization = da.SeparableTaper(method.localization, da.GaspariCohn(0.4))
     with Largest() as largest:
-        da.assimilate(method, system, torch.zeros(2, len(seen)), record=["innovation"], seed=0)
-    assert largest.size < len(seen) ** 2 / 10
+        y = da.simulate(system, 2, seed=0)[1]
+        y[1, ::3] = torch.nan
+        state = values_and_gradients(method, system, y)[1]
+        da.forecast(method, system, state, 2)
+    assert N * 1800 <= largest.size < 1000**2 / 4
+
+
+def test_what_needs_every_pair_says_so_first(monkeypatch):
+    (system, y), plain = problem("plane"), {"localization": da.GaspariCohn(1.5)}
+    monkeypatch.setattr(tiles, "DENSE_PAIRS", 0)
+    monkeypatch.setattr(localization, "MANY_PAIRS", X * Y)
+    causes = [
+        (da.LETKF(N, localization=lambda d: (-d).exp()), "attribute `support`"),
+        (da.LETKF(N, localization=Wider(1.0)), "attribute `support`"),
+        (da.LETKF(N, localization=da.CorrelationThreshold(0.3)), "taper over distance"),
+        (da.LETKF(N, adaptive_taper=lambda x: x.new_zeros(Y, X), **plain), "`pairwise`"),
+        (da.LETKF(N), "use the ETKF"),
+        (da.EnKF(N, **plain), "Only the LETKF"),
+        (da.EnKS(N, 1, **plain), "Only the LETKF"),
+    ]
+    for method, cause in causes:
+        with pytest.warns(RuntimeWarning) as caught:
+            da.assimilate(method, system, y)
+        assert len(caught) == 1
+        assert re.search(f"40 × 150 pairs.*{cause}", str(caught[0].message))
+    monkeypatch.setattr(localization, "TOO_MANY_PAIRS", X * Y)
+    for method, cause in causes:
+        with pytest.raises(ValueError, match=cause):
+            da.assimilate(method, system, y)
+
+
+def test_a_wrong_support_or_a_wrong_shape_is_refused(monkeypatch):
+    monkeypatch.setattr(tiles, "DENSE_PAIRS", 0)
+    (system, y), short, negative = problem("plane"), Wider(1.0), Wider(1.0)
+    short.support, negative.support = 2.0, -1
+    for taper, message in [
+        (short, "support is 2, but it has a weight at a distance of 3.9"),
+        (negative, "localization.support must be positive"),
+        (da.GaspariCohn([1.0, 2.0]), r"A grid of G values has shape \(G, 1\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            da.assimilate(da.LETKF(N, localization=taper), system, y)
 
 
 @given(st.integers(1, 300), st.integers(1, 3), st.integers(1, 20), st.integers(0, 99))
@@ -143,3 +281,21 @@ def test_tiles_hold_every_point_and_list_every_target_in_reach(count, axes, most
     assert set(groups.ravel()) == set(range(count))
     for group, nearby in zip(groups, tiling.near_tiles(points[groups], targets, 2.0), strict=True):
         assert set(np.flatnonzero(cdist(targets, points[group]).min(1) <= 2)) <= set(nearby)
+
+
+@given(st.integers(1, 200), st.integers(1, 12), st.integers(0, 99))
+def test_the_search_keeps_to_the_levels_in_reach(count, most, seed):
+    rng = np.random.default_rng(seed)
+    places, seen = rng.integers(0, 4, (count, 2)), rng.uniform(0, 4, (60, 2))
+    own, levels = (
+        np.where(rng.random(n) < 0.1, np.nan, rng.integers(0, 30, n)) for n in (count, 60)
+    )
+    geometry = da.geometry.Euclidean(places, seen, state_levels=own, obs_levels=levels)
+    groups, lists = tiling.search(geometry, most, 2.0, 3.0)
+    assert set(groups.ravel()) == set(range(count))
+    for group, nearby in zip(groups, lists, strict=True):
+        rise = np.nan_to_num(levels[:, None] - own[group])
+        needed = (cdist(seen, places[group]) <= 2) & (np.abs(rise) <= 3)
+        assert set(np.flatnonzero(needed.any(1))) <= set(nearby)
+        assert (rise[nearby].min(1) <= 3).all()
+        assert (rise[nearby].max(1) >= -3).all()

@@ -10,6 +10,7 @@ Both modules return something to add, so zeros give the classical filter. Each m
     geometry: The system's geometry, or None.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, Prediction, center
+from torchda.analysis.localization import beside_forward
+from torchda.analysis.tiles import Patch, Tiles
 from torchda.core.calling import Call
 from torchda.core.cycle import Cycle
 from torchda.core.problem import Problem
@@ -50,6 +53,41 @@ class AdaptiveTaper:
         found = self._call(forecast, pairs=self._pairs, **_evidence(self._call, prediction, cycle))
         shape = (*problem.batch, problem.obs_dim, problem.state_dim)
         return self._taper * _checked("adaptive_taper", found, shape, forecast).exp()
+
+
+class TiledAdaptiveTaper:
+    """The same on a large state, for a module with a method `pairwise`.
+
+    That takes what `forward` does, but for `pairs`. It returns a function from some `Pairs` to the
+    logarithms of their factors, (*batch, P).
+    """
+
+    def __init__(self, module: Any) -> None:
+        self._call = Call("adaptive_taper.pairwise", module.pairwise, EVIDENCE)
+
+    @staticmethod
+    def suits(module: Any) -> bool:
+        return callable(beside_forward(module, "pairwise"))
+
+    def __call__(self, tiles: Tiles, prediction: Prediction, cycle: Cycle) -> Tiles:
+        forecast, batch = cycle.stand_in(prediction.forecast.members), cycle.problem.batch
+        exponents: Callable[[Pairs], Tensor]
+        exponents = self._call(forecast, **_evidence(self._call, prediction, cycle))
+
+        def scale(patch: Patch, taper: Tensor) -> Tensor:
+            if not patch.placed:
+                return taper
+            near = _weighted(taper, 3)
+            tile, row, column = near.nonzero().unbind(-1)
+            offset = tiles.offsets(patch)[tile, row, column].to(forecast)
+            found = exponents(Pairs(patch.nearby[tile, row], patch.points[tile, column], offset))
+            found = found.unsqueeze(-2) if isinstance(found, Tensor) and found.ndim else found
+            found = _checked(self._call.role, found, (*batch, 1, len(tile)), forecast)
+            table = found.new_zeros(*batch, *near.shape)
+            table[..., tile, row, column] = found.squeeze(-2)
+            return taper * table.exp()
+
+        return tiles.scaled(scale)
 
 
 class Corrector:
@@ -106,8 +144,13 @@ def memory_size(correction: Any) -> int:
     return require_count("correction.memory", getattr(correction, "memory", 0), 0)
 
 
+def _weighted(taper: Tensor, axes: int) -> Tensor:
+    """Where any experiment's taper has a weight."""
+    return (taper > 0).reshape(-1, *taper.shape[-axes:]).any(0)
+
+
 def _pairs(taper: Tensor, problem: Problem) -> Pairs:
-    near = (taper > 0).reshape(-1, *taper.shape[-2:]).any(0).expand(-1, problem.state_dim)
+    near = _weighted(taper, 2).expand(-1, problem.state_dim)
     obs, state = torch.nonzero_static(near, size=int(near.sum().item())).unbind(-1)
     if (geometry := problem.geometry) is None:
         return Pairs(obs, state, problem.like.new_empty(len(obs), 0))

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchda.analysis.localization import Localization, reaching_unplaced, weights_at
+from torchda.analysis.localization import Localization, reaching_unplaced, weights_towards
 from torchda.core.problem import Problem
 from torchda.core.values import cast, current, require
 
@@ -45,6 +45,6 @@ def carried_tapers(
     # With the states ahead of all batch axes, one call of the taper serves the whole window.
     drifts = drifts[(None,) * (len(problem.batch) + 2 - drifts.ndim)].movedim(-2, 0)
     places = geometry._moved(geometry.state, drifts.unsqueeze(-2))
-    tapers = weights_at(localization, geometry.offsets(geometry.obs, places), ages)
+    tapers = weights_towards(localization, geometry, places, ages)
     tapers = reaching_unplaced(tapers, problem)
     return torch.broadcast_tensors(tapers, drifts[..., :1, None])[0].movedim(0, -2).flatten(-2)

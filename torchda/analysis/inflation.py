@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, Prediction
 from torchda.analysis.schemes import Adaptive, Evidence, Scheme
+from torchda.analysis.tiles import Patch, Tiles
 from torchda.core.calling import Call, parameters_of
 from torchda.core.cycle import Cycle
 from torchda.core.problem import Problem
@@ -118,16 +119,32 @@ class Estimator:
         self,
         memory: Float[Tensor, "*batch X"],
         prediction: Prediction,
-        taper: Float[Tensor, "*batch Y X"] | None,
+        taper: Float[Tensor, "*batch Y X"] | Tiles | None,
         cycle: Cycle,
     ) -> Float[Tensor, "*batch X"]:
-        before, r = self.factor(memory) ** 2, cycle.obs_noise.std.square().unsqueeze(-1)
+        r = cycle.obs_noise.std.square().unsqueeze(-1)
         # An exact observation has no noise to be the unit, and is left out.
         weight = cycle.mask((r > 0).to(r).mT).mT
-        if self._scheme.local and taper is not None:
-            weight = weight * taper
         r = r.masked_fill(r == 0, 1)
-        var = prediction.predicted.var.unsqueeze(-1) / r / before.unsqueeze(-2)
+        var = prediction.predicted.var.unsqueeze(-1) / r
         seen = Evidence(prediction.innovation.mT.square() / r, var, weight)
-        after = self._scheme._update(before, seen, self._given)
-        return (after - self._first).where(weight.sum(-2) > 0, memory)
+        if not self._scheme.local or taper is None:
+            return self._next(memory, seen, self._given)
+        if not isinstance(taper, Tiles):
+            return self._next(memory, seen._replace(weight=weight * taper), self._given)
+        given = {name: x.unsqueeze(-2) for name, x in self._given.items()}
+
+        def in_tiles(patch: Patch, taper: Tensor, own: Tensor) -> list[Tensor]:
+            squared, var, weight = map(patch.local, seen)
+            local = Evidence(squared, var, weight * taper)
+            return [self._next(own.squeeze(-2), local, given).unsqueeze(-2)]
+
+        return taper.map(in_tiles, memory.unsqueeze(-2))[0].squeeze(-2)
+
+    def _next(self, memory: Tensor, seen: Evidence, given: dict[str, Tensor]) -> Tensor:
+        """The evidence has the variances as they are, with the last inflation in them."""
+        first = given["initial"] ** 2
+        before = first + (memory if self._scheme.local else memory[..., :1])
+        seen = seen._replace(var=seen.var / before.unsqueeze(-2))
+        after = self._scheme._update(before, seen, given)
+        return (after - first).where(seen.weight.sum(-2) > 0, memory)

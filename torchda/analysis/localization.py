@@ -1,17 +1,21 @@
 """Tapers: weights that fall with the distance between an observation and a variable."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from torchda.analysis.ensemble import column_lengths
 from torchda.core.calling import Call, parameters_of
+from torchda.core.geometry import Geometry
 from torchda.core.problem import Problem
 from torchda.core.values import (
     Value,
+    broadcast_batches,
     cast,
     current,
     require,
@@ -20,11 +24,15 @@ from torchda.core.values import (
     store,
     to_tensor,
 )
+from torchda.linalg.basic import widest
 
 Localization = Callable[..., Tensor]
 
 # Grid points often lie exactly on a taper's edge, where rounding must not decide their weight.
 EDGE = 1e-5
+OFFERED = ("offset", "rise", "observation", "variable")
+# A weight for every pair takes about this many bytes while it is made.
+PAIR_BYTES, MANY_PAIRS, TOO_MANY_PAIRS = 48, 2**26, 2**32
 
 
 def gaspari_cohn(r: Tensor) -> Tensor:
@@ -49,18 +57,21 @@ class _Taper(nn.Module):
         length = current(getattr(self, self._name))
         require(self._name, length > 0, length, "positive")
 
-    def _scaled(self, distance: Float[Tensor, "Y X"]) -> Float[Tensor, "*batch Y X"]:
+    def _scaled(
+        self, distance: Float[Tensor, "Y X"], variable: Int[Tensor, "#Y X"] | None = None
+    ) -> Float[Tensor, "*batch Y X"]:
         self._check()
         length = cast(getattr(self, self._name), distance)
         if length.ndim == 0:
             return distance / length
+        if variable is not None and length.shape[-1] > 1:
+            return distance / length[..., variable]
         require_components(self._name, length, distance.shape[-1] if distance.ndim else 1)
         return distance / (length.unsqueeze(-2) if distance.ndim > 1 else length)
 
-    def _times_length(self, factor: float) -> float | None:
-        """One bound for all experiments. A length for each variable needs dense weights."""
-        longest = current(getattr(self, self._name)).detach().max().item()
-        return None if self._per_variable else factor * (1 + 2 * EDGE) * longest
+    def _times_length(self, factor: float) -> float:
+        """One bound for all experiments and variables."""
+        return factor * (1 + 2 * EDGE) * current(getattr(self, self._name)).detach().max().item()
 
     @property
     def _per_variable(self) -> bool:
@@ -74,11 +85,11 @@ class GaspariCohn(_Taper):
         super().__init__("half_width", half_width)
 
     @property
-    def _support(self) -> float | None:
+    def _support(self) -> float:
         return self._times_length(2)
 
-    def forward(self, distance: Tensor) -> Tensor:
-        return gaspari_cohn(self._scaled(distance))
+    def forward(self, distance: Tensor, variable: Tensor | None = None) -> Tensor:
+        return gaspari_cohn(self._scaled(distance, variable))
 
 
 class GaussianTaper(_Taper):
@@ -88,11 +99,11 @@ class GaussianTaper(_Taper):
         super().__init__("std", std)
 
     @property
-    def _support(self) -> float | None:
+    def _support(self) -> float:
         return self._times_length(4)
 
-    def forward(self, distance: Tensor) -> Tensor:
-        r = self._scaled(distance)
+    def forward(self, distance: Tensor, variable: Tensor | None = None) -> Tensor:
+        r = self._scaled(distance, variable)
         return torch.exp(-r.square() / 2) * (r <= 4 * (1 + EDGE))
 
 
@@ -103,12 +114,104 @@ class StepTaper(_Taper):
         super().__init__("radius", radius)
 
     @property
-    def _support(self) -> float | None:
+    def _support(self) -> float:
         return self._times_length(1)
 
-    def forward(self, distance: Tensor) -> Tensor:
+    def forward(self, distance: Tensor, variable: Tensor | None = None) -> Tensor:
         # `ceil` keeps the radius in the graph, so that `backward` works as for any other taper.
-        return (2 - (self._scaled(distance) / (1 + EDGE)).ceil()).clamp(0, 1)
+        return (2 - (self._scaled(distance, variable) / (1 + EDGE)).ceil()).clamp(0, 1)
+
+
+class SeparableTaper(nn.Module):
+    """A taper over the distance, times one over the difference between the geometry's levels.
+
+    Args:
+        horizontal: Any taper over distance or offset.
+        vertical: Likewise, in the unit of the levels. Its offsets have one axis.
+    """
+
+    def __init__(self, horizontal: Localization, vertical: Localization) -> None:
+        super().__init__()
+        for name, part in {"horizontal": horizontal, "vertical": vertical}.items():
+            if not callable(part) or isinstance(part, type) or by_correlation(part):
+                raise ValueError(
+                    f"{name} must be a taper over distance, such as GaspariCohn(half_width); "
+                    f"got {part!r}."
+                )
+        self.horizontal, self.vertical = horizontal, vertical
+
+    @property
+    def _support(self) -> float | None:
+        return reach_of(self.horizontal)
+
+    @property
+    def _vertical_support(self) -> float | None:
+        return reach_of(self.vertical)
+
+    @property
+    def _per_variable(self) -> bool:
+        return tells_variables_apart(self.horizontal) or tells_variables_apart(self.vertical)
+
+    def forward(
+        self,
+        distance: Float[Tensor, "Y X"],
+        offset: Float[Tensor, "Y X d"] | None = None,
+        rise: Float[Tensor, "Y X"] | None = None,
+        observation: Int[Tensor, "Y 1"] | None = None,
+        variable: Int[Tensor, "#Y X"] | None = None,
+    ) -> Float[Tensor, "*batch Y X"]:
+        rise = torch.zeros_like(distance) if rise is None else rise
+        pair = {"rise": rise, "observation": observation, "variable": variable}
+        across = Call("horizontal", self.horizontal, OFFERED)(distance, offset=offset, **pair)
+        up = Call("vertical", self.vertical, OFFERED)(rise.abs(), offset=rise[..., None], **pair)
+        across, up = checked_weights(across, distance), checked_weights(up, distance)
+        broadcast_batches({"horizontal": across.shape[:-2], "vertical": up.shape[:-2]})
+        return across * up
+
+
+def reach_of(localization: Any, name: str = "support") -> float | None:
+    """The distance from which a taper is zero, if it says so. Or its "vertical_support"."""
+    stated = getattr(localization, name, None)
+    if stated is None and (stated := beside_forward(localization, f"_{name}")) is None:
+        return None
+    values = current(stated, f"localization.{name}")
+    require(f"localization.{name}", values > 0, values, "positive")
+    support = float(values.detach().max().item())
+    return support if math.isfinite(support) else None
+
+
+def require_zero_beyond(
+    weights: Tensor, offset: Tensor, rise: Tensor | None, support: float, vertical: float | None
+) -> None:
+    """The search leaves out what lies beyond a taper's support, so that must have no weight."""
+    checks = [("support", support, torch.linalg.vector_norm(offset.detach(), dim=-1))]
+    if rise is not None and vertical is not None:
+        checks.append(("vertical_support", vertical, rise.detach().abs()))
+    for name, reach, distance in checks:
+        if (farthest := distance.where(weights > 0, 0).max().item()) > reach * (1 + 2 * EDGE):
+            raise ValueError(
+                f"The localization's {name} is {reach:g}, but it has a weight at a distance of "
+                f"{farthest:g}. Give the distance from which it is zero."
+            )
+
+
+def tells_variables_apart(localization: Any) -> bool:
+    """Whether a weight depends on which variable or observation it is for."""
+    built_in = (GaspariCohn, GaussianTaper, StepTaper, SeparableTaper)
+    if getattr(type(localization), "forward", None) in [cls.forward for cls in built_in]:
+        return bool(localization._per_variable)
+    named = parameters_of(localization) if callable(localization) else None
+    return "variable" in (named or ()) or "observation" in (named or ())
+
+
+def beside_forward(module: Any, name: str) -> Any:
+    """An attribute, unless a subclass has replaced the `forward` that it was written for."""
+    for cls in type(module).__mro__:
+        if name in vars(cls):
+            return getattr(module, name)
+        if "forward" in vars(cls):
+            break
+    return None
 
 
 def check_localization(localization: object) -> None:
@@ -125,9 +228,15 @@ def by_correlation(localization: Localization) -> bool:
 
 
 def taper_weights(
-    localization: Localization, problem: Problem, between_observations: bool = False
+    localization: Localization,
+    problem: Problem,
+    between_observations: bool = False,
+    cause: str | None = None,
 ) -> Float[Tensor, "*batch Y X"]:
-    """The weight of each observation at each variable, or at each other observation."""
+    """The weight of each observation at each variable, or at each other observation.
+
+    `cause` says why all of them are needed at once, should they be very many.
+    """
     if by_correlation(localization):
         raise ValueError(
             "Localization by correlation is for the filters and for `invert`. Here, use a taper "
@@ -144,10 +253,63 @@ def taper_weights(
             "A taper with one length for each variable cannot weight pairs of observations, as "
             "the EnKF must. Give it a scalar or a grid of shape (G, 1), or use the LETKF."
         )
-    places = geometry.obs if between_observations else geometry.state
-    weights = weights_at(localization, geometry.offsets(geometry.obs, places), problem.like)
+    if between_observations:
+        allow_all_pairs(problem.obs_dim, problem.obs_dim)
+        offset, levels = geometry.offsets(geometry.obs, geometry.obs), geometry.obs_levels
+        rise = None if levels is None else rises(levels, levels)
+        weights = weights_at(localization, offset, problem.like, rise=rise)
+    else:
+        allow_all_pairs(problem.obs_dim, problem.state_dim, cause)
+        weights = weights_towards(localization, geometry, geometry.state, problem.like)
     problem.admit("localization", weights.shape[:-2])
     return weights if between_observations else reaching_unplaced(weights, problem)
+
+
+def weights_towards(
+    localization: Localization, geometry: Geometry, places: Float[Tensor, "... X d"], like: Tensor
+) -> Float[Tensor, "*batch Y X"]:
+    """The weight of every observation at every variable, if the variables were at `places`."""
+    check_lengths(localization, len(geometry.state))
+    seen, own = geometry.obs_levels, geometry.state_levels
+    return weights_at(
+        localization,
+        geometry.offsets(geometry.obs, places),
+        like,
+        rise=None if seen is None or own is None else rises(seen, own),
+        observation=torch.arange(len(geometry.obs), device=like.device).unsqueeze(-1),
+        variable=torch.arange(len(geometry.state), device=like.device).unsqueeze(-2),
+    )
+
+
+def check_lengths(localization: Localization, variables: int) -> None:
+    """A taper that is given some variables' indices cannot tell how many there are."""
+    for part in localization.modules() if isinstance(localization, nn.Module) else ():
+        if isinstance(part, _Taper):
+            require_components(part._name, current(getattr(part, part._name)), variables)
+
+
+def rises(
+    a: Float[Tensor, "*batch A"], b: Float[Tensor, "*batch B"]
+) -> Float[Tensor, "*batch A B"]:
+    """Each level of a, less each of b. What has no level is beside everything."""
+    return (widest(a).unsqueeze(-1) - widest(b).unsqueeze(-2)).nan_to_num()
+
+
+def allow_all_pairs(rows: int, columns: int, cause: str | None = None) -> None:
+    """Speak up before a table of weights takes the machine's memory."""
+    if rows * columns < MANY_PAIRS:
+        return
+    cause = cause or (
+        "Only the LETKF works by tiles, and only with a taper over distance that is built in or "
+        "has an attribute `support`: the distance from which it is zero."
+    )
+    message = (
+        f"This analysis holds a weight for each of {rows} × {columns} pairs, which takes about "
+        f"{PAIR_BYTES * rows * columns / 2**30:.3g} GiB. {cause}"
+    )
+    if rows * columns >= TOO_MANY_PAIRS:
+        raise ValueError(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def reaching_unplaced(weights: Tensor, problem: Problem) -> Float[Tensor, "*batch Y X"]:
@@ -164,6 +326,7 @@ class CorrelationTaper:
 
     def __init__(self, localization: Localization, problem: Problem, members: int) -> None:
         self._call = Call("localization", localization, ("members", "observations"))
+        allow_all_pairs(problem.obs_dim, problem.state_dim)
         self._members = problem.like.new_full((1, 1), members)
         trial = problem.like.new_zeros(members, 1)
         problem.admit("localization", self(trial, trial, problem.obs_dim).shape[:-2])
@@ -186,10 +349,33 @@ def weights_by_correlation(
 
 
 def weights_at(
-    localization: Localization, offset: Float[Tensor, "*batch Y X d"], like: Tensor
+    localization: Localization,
+    offset: Float[Tensor, "*batch Y X d"],
+    like: Tensor,
+    *,
+    rise: Float[Tensor, "Y X"] | None = None,
+    observation: Int[Tensor, "Y 1"] | None = None,
+    variable: Int[Tensor, "#Y X"] | None = None,
 ) -> Float[Tensor, "*batch Y X"]:
+    call = Call("localization", localization, OFFERED)
+    if "rise" in call.names and rise is None:
+        raise ValueError(
+            "The localization is over levels, but there are none here. It needs a filter or a "
+            "smoother, and a geometry with state_levels= and obs_levels=."
+        )
+    if variable is None and (call.needs("variable") or call.needs("observation")):
+        raise ValueError(
+            "A taper that names `variable` or `observation` weighs only an observation at a "
+            "variable of a state. Use it with the LETKF, the EnKS or the IEnKS."
+        )
     distance = torch.linalg.vector_norm(offset, dim=-1).to(like)
-    weights = Call("localization", localization, ("offset",))(distance, offset=offset.to(like))
+    weights = call(
+        distance,
+        offset=offset.to(like) if "offset" in call.names else None,
+        rise=None if rise is None else rise.to(like),
+        observation=observation,
+        variable=variable,
+    )
     return checked_weights(weights, distance)
 
 

@@ -4,7 +4,8 @@ The points of a tile share a short list of observations. So a tile is a small de
 `local_gains` solves several as one batch.
 """
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +16,15 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, apply_gains
 from torchda.analysis.letkf import Gains
-from torchda.analysis.localization import Localization, weights_at
+from torchda.analysis.localization import (
+    Localization,
+    check_lengths,
+    reach_of,
+    require_zero_beyond,
+    rises,
+    tells_variables_apart,
+    weights_at,
+)
 from torchda.core import tiling
 from torchda.core.problem import Problem
 
@@ -31,69 +40,111 @@ class Patch(NamedTuple):
     points: Int[Tensor, "tiles P"]
     nearby: Int[Tensor, "tiles L"]
     listed: Bool[Tensor, "tiles L 1"]
+    placed: bool = True  # or else they are variables that every observation reaches
+
+    def own(self, rows: Float[Tensor, "*batch K tiles*P"]) -> Float[Tensor, "*batch tiles K P"]:
+        return rows.unflatten(-1, self.points.shape).movedim(-2, -3)
+
+    def local(self, columns: Float[Tensor, "*batch Y K"]) -> Float[Tensor, "*batch tiles L K"]:
+        return columns[..., self.nearby, :].where(self.listed, 0)
+
+
+Taper = Float[Tensor, "*batch tiles L P"]
 
 
 def support_of(localization: Any) -> float | None:
-    """The distance from which a taper is zero, if it says so."""
-    # Not inherited: a subclass may reach further.
-    support = localization._support if "_support" in vars(type(localization)) else None
-    return support if support is not None and support < np.inf else None
+    """The reach of a taper that can be used as it is on any part of the state."""
+    return None if tells_variables_apart(localization) else reach_of(localization)
 
 
 def calls_for_tiles(problem: Problem) -> bool:
-    large = problem.state_dim * problem.obs_dim > DENSE_PAIRS
-    return large and problem.geometry is not None and not problem.system._unplaced
+    return problem.state_dim * problem.obs_dim > DENSE_PAIRS and problem.geometry is not None
 
 
 class Tiles:
-    """A localization, made ready for one run on a large state."""
+    """A localization, made ready for one set of places on a large state."""
 
     def __init__(self, localization: Localization, support: float, problem: Problem) -> None:
-        geometry, device = problem.geometry, problem.like.device
+        geometry = problem.geometry
         assert geometry is not None
+        check_lengths(localization, len(geometry.state))
         self._localization, self._geometry, self._like = localization, geometry, problem.like
-        places = geometry._embedded(geometry.state)
-        points = tiling.bisect(places, TILE)
-        nearby = tiling.near_tiles(places[points], geometry._embedded(geometry.obs), support)
-        self._patches = list(_patches(points, nearby, device))
-        self._order = torch.cat([patch.points for patch in self._patches]).flatten()
-        slots = np.empty(len(places), np.int64)
+        self._reaches = support, reach_of(localization, "vertical_support")
+        self._patches = list(_patches(*tiling.search(geometry, TILE, *self._reaches), problem))
+        self._order = torch.cat([patch.points.flatten() for patch in self._patches])
+        # Any one of a point's copies will do.
+        slots = np.empty(problem.state_dim, np.int64)
         slots[self._order.cpu().numpy()] = np.arange(len(self._order))
-        self._slots = torch.from_numpy(slots).to(device)
-        self._kept = None
-        if sum(x.nearby.numel() for x in self._patches) * points.shape[1] <= KEPT_PAIRS:
-            self._kept = [self._weigh(patch) for patch in self._patches]
-        problem.admit("localization", next(self._tapers()).shape[:-3])
+        self._slots = torch.from_numpy(slots).to(self._order.device)
+        self._scale: Callable[[Patch, Taper], Taper] | None = None
+        first, *others = self._patches
+        self._kept = [self._weigh(first, verify=True)]
+        if sum(x.nearby.numel() * x.points.shape[1] for x in self._patches) <= KEPT_PAIRS:
+            self._kept += map(self._weigh, others)
+        problem.admit("localization", self._kept[0].shape[:-3])
 
     def update(
         self,
         forecast: Centered,
         predicted: Float[Tensor, "*batch N Y"],
         innovation: Float[Tensor, "*batch 1 Y"],
-        gains: Callable[[Tensor, Tensor, Tensor], Gains],
+        gains: Callable[..., Gains],
+        roots: tuple[Float[Tensor, "*batch K X"], Float[Tensor, "*batch K Y"]] | None = None,
+        cov: Float[Tensor, "*batch Y Y"] | None = None,
     ) -> Centered:
-        """The analysis for whitened observations, with `gains(s, z, taper)` as the local solver."""
-        scale, size = (predicted.shape[-2] - 1) ** -0.5, self._patches[0].points.shape[-1]
-        counts = [len(patch.points) for patch in self._patches]
-        means, anomalies = (
-            x.index_select(-1, self._order)
-            .unflatten(-1, (-1, size))
-            .movedim(-2, -3)
-            .split(counts, -3)
-            for x in forecast
+        """The analysis, with `gains(s, z, taper)` as the local solver.
+
+        The observations are whitened, or else the solver is also given its block of `cov`.
+        `roots` are Z and S, where those are more than the ensemble's own.
+        """
+        size = predicted.shape[-2]
+        seen = [innovation.expand_as(predicted[..., :1, :]), predicted, *(roots or ())[1:]]
+        by_observation = torch.cat(seen, -2).mT.contiguous()
+
+        def analyse(patch: Patch, taper: Taper, *own: Tensor) -> Centered:
+            prior, local = Centered(*own[:2]), patch.local(by_observation).mT
+            d, images = local[..., :1, :], local[..., 1 : 1 + size, :]
+            if roots is None:
+                s, z = (size - 1) ** -0.5 * images, prior.root
+            else:
+                s, z = local[..., 1 + size :, :], own[2]
+            near = patch.nearby
+            block = [] if cov is None else [cov[..., near.unsqueeze(-1), near.unsqueeze(-2)]]
+            return apply_gains(prior, images, d, *gains(s, z, taper, *block))
+
+        return Centered(*self.map(analyse, *forecast, *(roots or ())[:1]))
+
+    def map(
+        self, function: Callable[..., Sequence[Tensor]], *fields: Float[Tensor, "*batch _ X"]
+    ) -> list[Float[Tensor, "*batch _ X"]]:
+        """New fields from `function(patch, taper, *fields)`, which has them as (…, tiles, K, P)."""
+        sizes = [patch.points.numel() for patch in self._patches]
+        parts = zip(
+            *(x.index_select(-1, self._order).split(sizes, -1) for x in fields), strict=True
         )
-        by_observation = torch.cat([innovation.expand_as(predicted[..., :1, :]), predicted], -2).mT
-        by_observation, parts = by_observation.contiguous(), []
-        for patch, taper, *own in zip(self._patches, self._tapers(), means, anomalies, strict=True):
-            local = by_observation[..., patch.nearby, :].where(patch.listed, 0).mT
-            d, s, prior = local[..., :1, :], local[..., 1:, :], Centered(*own)
-            parts.append(apply_gains(prior, s, d, *gains(scale * s, prior.root, taper)))
-        del means, anomalies, own, prior
-        return Centered(*(self._assembled(list(pieces)) for pieces in zip(*parts, strict=True)))
+        found = []
+        for patch, taper in self._tapers():
+            pieces = function(patch, taper, *map(patch.own, next(parts, ())))
+            found.append([x.movedim(-3, -2).flatten(-2) for x in pieces])
+        # Each copy of the ensemble is let go before the next is made.
+        del parts
+        joined = [torch.cat(each, -1) for each in zip(*found, strict=True)]
+        del found
+        return [x.index_select(-1, self._slots) for x in joined]
+
+    def scaled(self, scale: Callable[[Patch, Taper], Taper]) -> "Tiles":
+        """The same tiles, with each patch's weights changed by positive factors."""
+        twin = copy.copy(self)
+        twin._scale = scale
+        return twin
 
     def reached(self, present: Bool[Tensor, "*batch Y"] | None) -> Bool[Tensor, "*batch X"]:
         """The variables at which some observation that is present has a weight."""
         return self._reached_by_all if present is None else self._reached(present)
+
+    def offsets(self, patch: Patch) -> Float[Tensor, "tiles L P d"]:
+        geometry = self._geometry
+        return geometry.offsets(geometry.obs[patch.nearby], geometry.state[patch.points])
 
     @cached_property
     def _reached_by_all(self) -> Tensor:
@@ -101,28 +152,39 @@ class Tiles:
 
     @torch.no_grad()
     def _reached(self, present: Tensor) -> Tensor:
-        pairs = zip(self._patches, self._tapers(), strict=True)
-        sums = [present[..., x.nearby].unsqueeze(-2).to(taper) @ taper for x, taper in pairs]
-        return self._assembled(sums).squeeze(-2) > 0
+        def any_weight(patch: Patch, taper: Taper) -> list[Tensor]:
+            return [present[..., patch.nearby].unsqueeze(-2).to(taper) @ taper > 0]
 
-    def _tapers(self) -> Iterator[Float[Tensor, "*batch tiles L P"]]:
-        return map(self._weigh, self._patches) if self._kept is None else iter(self._kept)
+        return self.map(any_weight)[0].squeeze(-2)
 
-    def _weigh(self, patch: Patch) -> Float[Tensor, "*batch tiles L P"]:
-        geometry = self._geometry
-        offsets = geometry.offsets(geometry.obs[patch.nearby], geometry.state[patch.points])
-        weights = weights_at(self._localization, offsets.flatten(0, 1), self._like)
-        return weights.unflatten(-2, patch.nearby.shape) * patch.listed
+    def _tapers(self) -> Iterator[tuple[Patch, Taper]]:
+        for k, patch in enumerate(self._patches):
+            taper = self._kept[k] if k < len(self._kept) else self._weigh(patch)
+            yield patch, taper if self._scale is None else self._scale(patch, taper)
 
-    def _assembled(self, pieces: list[Float[Tensor, "*batch tiles K P"]]) -> Tensor:
-        """(*batch, K, X), with the variables in their own order."""
-        joined = torch.cat([x.movedim(-3, -2) for x in pieces], -2)
-        return joined.flatten(-2).index_select(-1, self._slots)
+    def _weigh(self, patch: Patch, verify: bool = False) -> Taper:
+        (points, nearby, listed, placed), geometry = patch, self._geometry
+        if not placed:
+            return self._like.new_ones(*self._kept[0].shape[:-3], *nearby.shape, points.shape[1])
+        # The taper takes the tiles one below another, as one table.
+        offset, rise = self.offsets(patch).flatten(0, 1), None
+        if geometry.obs_levels is not None and geometry.state_levels is not None:
+            rise = rises(geometry.obs_levels[nearby], geometry.state_levels[points]).flatten(0, 1)
+        variable = points.repeat_interleave(nearby.shape[1], 0) if self._indexed else None
+        pair = {"rise": rise, "observation": nearby.view(-1, 1), "variable": variable}
+        weights = weights_at(self._localization, offset, self._like, **pair)
+        if verify:
+            require_zero_beyond(weights, offset, rise, *self._reaches)
+        return weights.unflatten(-2, nearby.shape) * listed
+
+    @cached_property
+    def _indexed(self) -> bool:
+        return tells_variables_apart(self._localization)
 
 
-def _patches(points: np.ndarray, nearby: list[list[int]], device: torch.device) -> Iterator[Patch]:
+def _patches(points: np.ndarray, nearby: Sequence[Any], problem: Problem) -> Iterator[Patch]:
     """Tiles with about as many observations go together, so that little is padding."""
-    counts = np.array([len(x) for x in nearby])
+    counts, device = np.array([len(x) for x in nearby]), problem.like.device
     order, first = np.argsort(-counts, kind="stable"), 0
     while first < len(order):
         longest = max(1, counts[order[first]])
@@ -130,6 +192,10 @@ def _patches(points: np.ndarray, nearby: list[list[int]], device: torch.device) 
         listed = np.arange(longest) < counts[chosen, None]
         indices = np.zeros(listed.shape, np.int64)
         indices[listed] = np.concatenate([nearby[tile] for tile in chosen])
-        parts = points[chosen], indices, listed[..., None]
-        yield Patch(*(torch.from_numpy(x).to(device) for x in parts))
+        parts = points[chosen].astype(np.int64), indices, listed[..., None]
+        yield Patch(*(torch.from_numpy(x).to(device) for x in parts))  # type: ignore[arg-type]
         first += len(chosen)
+    if count := problem.system._unplaced:
+        last = torch.arange(problem.state_dim - count, problem.state_dim, device=device)[None]
+        every = torch.arange(problem.obs_dim, device=device)[None]
+        yield Patch(last, every, every.unsqueeze(-1) >= 0, placed=False)

@@ -1,5 +1,6 @@
 """Where the variables and the observations are."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
-from torchda.core import neighbours
+from torchda.core import neighbours, schedule
 from torchda.core.values import Value, cast, require, store, to_tensor
 from torchda.linalg.basic import widest
 
@@ -18,31 +19,47 @@ EARTH_RADIUS_KM = 6371.0
 
 
 class Geometry(nn.Module, ABC):
-    """The places of the X state variables, (X, d), and of the Y observations, (Y, d)."""
+    """The places of the X state variables, (X, d), and of the Y observations, (Y, d).
+
+    Several variables may share a place. Levels, (X,) and (Y,), add a vertical coordinate in any
+    unit, which only a taper such as `SeparableTaper` looks at. A level of NaN is near all others.
+
+    With `times`, (T,), the observations move: their places are (T, Y, d), NaN where there is no
+    observation, and their levels may be (T, Y). A row of a run takes the places listed for its
+    time. At any other time, nothing can be observed.
+    """
 
     state: Tensor
     obs: Tensor
+    state_levels: Tensor | None
+    obs_levels: Tensor | None
 
-    def __init__(self, state: Value, obs: Value) -> None:
+    def __init__(
+        self,
+        state: Value,
+        obs: Value,
+        *,
+        state_levels: Value | None = None,
+        obs_levels: Value | None = None,
+        times: Any = None,
+    ) -> None:
         super().__init__()
-        for name, value in {"state": state, "obs": obs}.items():
-            places = to_tensor(name, value)
-            if places.ndim not in (1, 2) or not places.numel():
-                raise ValueError(
-                    f"The geometry's {name} coordinates have shape {tuple(places.shape)}; "
-                    "expected (points, d), or (points,) on a line or ring."
-                )
-            require(f"The geometry's {name} coordinates", places.isfinite(), places, "finite")
-            if isinstance(places, nn.Parameter):
-                self.register_parameter(name, places)
-            else:
-                self.register_buffer(name, places.reshape(len(places), -1))
-        if self.state.shape[1] != self.obs.shape[1]:
+        store(self, "state", _places("state", state))
+        store(self, "obs", _places("obs", obs) if times is None else _tracks(obs))
+        if self.state.shape[1] != self.obs.shape[-1]:
             raise ValueError(
                 f"The geometry's coordinates have shapes {tuple(self.state.shape)} and "
                 f"{tuple(self.obs.shape)}; expected (X, d) and (Y, d) with the same d."
             )
-        self._searches: dict[Any, np.ndarray] = {}
+        if (state_levels is None) != (obs_levels is None):
+            raise ValueError("Give the geometry both state_levels and obs_levels, or neither.")
+        store(self, "state_levels", _levels("state_levels", state_levels, self.state))
+        store(self, "obs_levels", _levels("obs_levels", obs_levels, self.obs))
+        # Not a buffer, which `.float()` would round until neighbouring times are equal.
+        self.times = None if times is None else schedule.listed_times(times, len(self.obs))
+        self._placed: Bool[Tensor, " Y"] | None = None  # in one row of places that move
+        self._searches: dict[Any, Any] = {}  # among the variables alone
+        self._nearest: np.ndarray | None = None
 
     def __getattr__(self, name: str) -> Any:
         # Learned places on a line are kept as given: `.to()` would leave a stored view behind.
@@ -82,6 +99,7 @@ class Geometry(nn.Module, ABC):
         return torch.stack(columns, -1)
 
     def _check_sizes(self, state_dim: int, obs_dim: int) -> None:
+        self._require_still()
         if (len(self.state), len(self.obs)) != (state_dim, obs_dim):
             raise ValueError(
                 f"The geometry has coordinates of shapes {tuple(self.state.shape)} and "
@@ -97,17 +115,101 @@ class Geometry(nn.Module, ABC):
         """The period of each coordinate, infinite where it has none."""
 
     def stencil(self, radius: int, stride: int = 1) -> Int[Tensor, "X size"]:
-        """Each variable's own index, then those of `radius` neighbours each way along each axis."""
+        """Each variable's own index, then those of `radius` neighbours each way along each axis.
+
+        A neighbour is on the nearest level. Where several variables share a place and a level,
+        the first has the first as its neighbours, the second the second, and so on.
+        """
         if (key := (radius, stride)) not in self._searches:
-            self._searches[key] = neighbours.stencil(_array(self.state), self.periods(), *key)
+            self._searches[key] = self._columns().stencil(radius, stride)
         return torch.as_tensor(self._searches[key], device=self.state.device)
 
     def nearest_variable(self) -> Int[Tensor, " Y"]:
-        """The index of the variable that is nearest to each observation."""
-        if "obs" not in self._searches:
-            places = _array(self.state), _array(self.obs)
-            self._searches["obs"] = neighbours.nearest(*places, self.periods())
-        return torch.as_tensor(self._searches["obs"], device=self.state.device)
+        """The index of the variable that is nearest to each observation, the first of several."""
+        self._require_still()
+        if self._nearest is None:
+            levels = None if self.obs_levels is None else _array(self.obs_levels)
+            self._nearest = self._columns().nearest(_array(self.obs), levels)
+        return torch.as_tensor(self._nearest, device=self.state.device)
+
+    def _columns(self) -> neighbours.Columns:
+        if "columns" not in self._searches:
+            levels = None if self.state_levels is None else _array(self.state_levels)
+            found = neighbours.Columns(_array(self.state), self.periods(), levels)
+            self._searches["columns"] = found
+        return self._searches["columns"]
+
+    def _at(self, t: Tensor | float) -> "Geometry":
+        """The geometry of the row at time t, which stands still. It shares the state's searches."""
+        if self.times is None:
+            return self
+        row = schedule.row_at(self.times, t)
+        places, levels = self.obs[row or 0], self.obs_levels
+        still = copy.copy(self)
+        still._parameters, still._buffers = dict(self._parameters), dict(self._buffers)
+        del still.obs, still.obs_levels
+        still.times, still._placed = None, ~places.isnan().any(-1) & (row is not None)
+        # What has no place is a gap, so any finite one will do.
+        store(still, "obs", places.where(still._placed.unsqueeze(-1), self.state[0].detach()))
+        store(
+            still, "obs_levels", levels if levels is None or levels.ndim < 2 else levels[row or 0]
+        )
+        return still
+
+    def _require_placed(self, present: Bool[Tensor, "*batch Y"] | None, t: Tensor) -> None:
+        """Raise unless all that is observed in this geometry's row has a place."""
+        if self._placed is None:
+            return
+        lost = ~self._placed if present is None else present & ~self._placed
+        if lost.any():
+            raise ValueError(
+                f"y has a value for observation {int(lost.nonzero()[0, -1])} at the time "
+                f"{t.flatten()[0]:g}, but the geometry has no place for it then. Give the run and "
+                "the geometry the same times=, and y a NaN wherever the places have one."
+            )
+
+    def _require_still(self) -> None:
+        if self.times is not None:
+            raise ValueError(
+                "The geometry's observations move, and this method cannot follow them. Give it one "
+                "set of places, (Y, d), or use an ensemble filter such as the LETKF."
+            )
+
+
+def _places(name: str, value: Value) -> Tensor:
+    places = to_tensor(name, value)
+    if places.ndim not in (1, 2) or not places.numel():
+        hint = " Places that move, (T, Y, d), need times=." * (name == "obs" and places.ndim == 3)
+        raise ValueError(
+            f"The geometry's {name} coordinates have shape {tuple(places.shape)}; "
+            f"expected (points, d), or (points,) on a line or ring.{hint}"
+        )
+    require(f"The geometry's {name} coordinates", places.isfinite(), places, "finite")
+    return places if isinstance(places, nn.Parameter) else places.reshape(len(places), -1)
+
+
+def _tracks(value: Value) -> Float[Tensor, "T Y d"]:
+    places = to_tensor("obs", value)
+    if places.ndim != 3 or not places.numel():
+        raise ValueError(
+            f"The geometry's obs coordinates have shape {tuple(places.shape)}; with times, "
+            "expected (T, Y, d), where d is 1 on a line or ring."
+        )
+    require("The geometry's obs coordinates", ~places.isinf(), places, "finite, or NaN")
+    return places
+
+
+def _levels(name: str, value: Value | None, places: Tensor) -> Tensor | None:
+    if value is None:
+        return None
+    levels, shapes = to_tensor(name, value), {tuple(places.shape[k:-1]) for k in (-2, 0)}
+    if tuple(levels.shape) not in shapes:
+        raise ValueError(
+            f"The geometry's {name} have shape {tuple(levels.shape)}; expected "
+            f"{' or '.join(map(str, sorted(shapes, key=len)))}, one for each place."
+        )
+    require(f"The geometry's {name}", ~levels.isinf(), levels, "finite, or NaN for no level")
+    return levels
 
 
 def _array(places: Tensor) -> np.ndarray:
@@ -120,6 +222,8 @@ class Euclidean(Geometry):
     Args:
         state, obs: Coordinates, (X, d) and (Y, d).
         period: One period for all axes, or one for each with None where an axis has none.
+        state_levels, obs_levels: A vertical coordinate, (X,) and (Y,), for a `SeparableTaper`.
+        times: (T,), for observations that move. `obs` is then (T, Y, d).
     """
 
     def __init__(
@@ -127,8 +231,12 @@ class Euclidean(Geometry):
         state: Value,
         obs: Value,
         period: float | Sequence[float | None] | Tensor | None = None,
+        *,
+        state_levels: Value | None = None,
+        obs_levels: Value | None = None,
+        times: Any = None,
     ) -> None:
-        super().__init__(state, obs)
+        super().__init__(state, obs, state_levels=state_levels, obs_levels=obs_levels, times=times)
         axes = self.state.shape[1]
         given: Any = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
         each = list(given) if isinstance(given, Sequence) else [given] * axes
@@ -158,17 +266,28 @@ class Euclidean(Geometry):
 
 
 class Sphere(Geometry):
-    """The Earth: (latitude, longitude) in degrees, distances in km, offsets (north, east)."""
+    """The Earth: (latitude, longitude) in degrees, distances in km, offsets (north, east).
 
-    def __init__(self, state: Value, obs: Value) -> None:
-        super().__init__(state, obs)
+    The options are those of `Euclidean`.
+    """
+
+    def __init__(
+        self,
+        state: Value,
+        obs: Value,
+        *,
+        state_levels: Value | None = None,
+        obs_levels: Value | None = None,
+        times: Any = None,
+    ) -> None:
+        super().__init__(state, obs, state_levels=state_levels, obs_levels=obs_levels, times=times)
         if self.state.shape[1] != 2:
             raise ValueError(
                 f"Sphere's coordinates have shape {tuple(self.state.shape)}; "
                 "expected (points, 2), as (latitude, longitude) in degrees."
             )
-        for latitude in (self.state[:, 0], self.obs[:, 0]):
-            require("Latitude, the first column,", latitude.abs() <= 90, latitude, "within ±90°")
+        for latitude in (self.state[:, 0], self.obs[..., 0]):
+            require("Latitude, the first column,", ~(latitude.abs() > 90), latitude, "within ±90°")
 
     def periods(self) -> list[float]:
         return [math.inf, 360.0]

@@ -1,6 +1,7 @@
 """A system made ready for one run: sizes known, shapes checked, noises factored."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -91,7 +92,26 @@ class Problem:
 
     @cached_property
     def geometry(self) -> Geometry | None:
-        geometry = self.system._places()
+        """One that stands still. Observations that move are refused, except after `follow`."""
+        return self._checked(self.system._places())
+
+    @property
+    def moves(self) -> bool:
+        """Whether the observations' places depend on the row."""
+        return any(isinstance(x, Geometry) and x.times is not None for x in self.system.modules())
+
+    def follow(self) -> None:
+        """Take the first row's places. The method that asks for this must use `at` for the rest."""
+        if "geometry" not in vars(self):
+            self.geometry = self.at(self.timeline.context(0)).geometry
+
+    def at(self, context: Context) -> "Problem":
+        """The same problem, with the places of one row."""
+        still, geometry = copy.copy(self), self.system._places()
+        still.geometry = self._checked(None if geometry is None else geometry._at(context["t"]))
+        return still
+
+    def _checked(self, geometry: Geometry | None) -> Geometry | None:
         if geometry is not None:
             geometry._check_sizes(self.state_dim - self.system._unplaced, self.obs_dim)
         return geometry

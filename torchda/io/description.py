@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchda import covariances, inflation, learned, models, resampling
 from torchda.analysis.hybrid import Climatology, Hybrid
-from torchda.analysis.localization import GaspariCohn, GaussianTaper, StepTaper
+from torchda.analysis.localization import GaspariCohn, GaussianTaper, SeparableTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.constraints import Angles, Bounds
 from torchda.core.distributions import Ensemble, Gaussian
@@ -63,7 +63,7 @@ OWN_CLASSES: dict[str, type] = {
         *(ETPF, GaussianMixtureFilter, ParticleFlowFilter),
         *(getattr(resampling, name) for name in resampling.__all__ if "Resample" not in name),
         *(ES, ESMDA, EnRML, RML, CorrelationThreshold),
-        *(GaspariCohn, GaussianTaper, StepTaper, Climatology, Hybrid),
+        *(GaspariCohn, GaussianTaper, StepTaper, SeparableTaper, Climatology, Hybrid),
         *(StateSpaceModel, Gaussian, Ensemble, Mixture, Euclidean, Sphere, nn.Identity),
         *(ReportedNoise, Diffusion),
         *(getattr(models, name) for name in models.__all__),

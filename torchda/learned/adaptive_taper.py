@@ -1,5 +1,7 @@
 """Localization that depends on the flow."""
 
+from collections.abc import Callable
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 from torchda.analysis.adaptive import Pairs
 from torchda.core.geometry import Geometry
 from torchda.core.values import Value, require_count, require_positive
-from torchda.learned.features import AnalysisNetwork, require_axes, surprise
+from torchda.learned.features import AnalysisNetwork, Moments, Surprise, require_axes, surprise
 from torchda.learned.layers import linear, zeroed_layer
 
 LARGEST = 2.0  # |log| of the factor
@@ -53,25 +55,56 @@ class TaperNetwork(AnalysisNetwork):
         geometry: Geometry | None,
         pairs: Pairs,
     ) -> Float[Tensor, "*batch Y X"]:
-        require_axes(self, self.axes, geometry)
         state, seen = self.moments(forecast), surprise(predicted, innovation, obs_std)
         correlations = seen.z.mT @ state.z / (forecast.shape[-2] - 1)
         flat = pairs.obs * forecast.shape[-1] + pairs.state
         correlation = correlations.flatten(-2).index_select(-1, flat)
-        beside = torch.zeros_like(seen.share)  # the mean at the observation's own place
-        if geometry is not None and self.axes:
-            beside = state.mean[..., geometry.nearest_variable().to(flat.device)]
-        columns = [
-            correlation,
-            correlation * correlation,
-            *(x.index_select(-1, pairs.state) for x in (state.mean, state.log_spread)),
-            *(x.index_select(-1, pairs.obs) for x in (beside, 4 * seen.share - 2, seen.innovation)),
-            *self._offsets(pairs).expand(*correlation.shape, -1).unbind(-1),
-        ]
-        hidden = nn.functional.silu(linear(self.body, torch.stack(columns, -1)))
-        exponent = LARGEST * linear(self.head, hidden).squeeze(-1).tanh()
+        exponent = self._perceptron(state, seen, geometry)(pairs, correlation)
         dense = torch.zeros_like(correlations).flatten(-2).index_copy(-1, flat, exponent)
         return dense.view_as(correlations)
+
+    def pairwise(
+        self,
+        forecast: Float[Tensor, "*batch N X"],
+        predicted: Float[Tensor, "*batch N Y"],
+        innovation: Float[Tensor, "*batch Y"],
+        obs_std: Float[Tensor, "*batch Y"],
+        geometry: Geometry | None,
+    ) -> Callable[[Pairs], Float[Tensor, "*batch P"]]:
+        """The same numbers, for some pairs at a time."""
+        state, seen = self.moments(forecast), surprise(predicted, innovation, obs_std)
+        perceptron = self._perceptron(state, seen, geometry)
+        own, images = state.z.mT.contiguous(), seen.z.mT.contiguous()
+
+        def exponent(pairs: Pairs) -> Tensor:
+            products = own.index_select(-2, pairs.state) * images.index_select(-2, pairs.obs)
+            return perceptron(pairs, products.sum(-1) / (forecast.shape[-2] - 1))
+
+        return exponent
+
+    def _perceptron(
+        self, state: Moments, seen: Surprise, geometry: Geometry | None
+    ) -> Callable[[Pairs, Float[Tensor, "*batch P"]], Float[Tensor, "*batch P"]]:
+        """From pairs and their correlations to the logarithms of their factors."""
+        require_axes(self, self.axes, geometry)
+        beside = torch.zeros_like(seen.share)  # the mean at the observation's own place
+        if geometry is not None and self.axes:
+            beside = state.mean[..., geometry.nearest_variable().to(beside.device)]
+        of_variables = state.mean, state.log_spread
+        of_observations = beside, 4 * seen.share - 2, seen.innovation
+
+        def exponent(pairs: Pairs, correlation: Tensor) -> Tensor:
+            columns = [
+                correlation,
+                correlation * correlation,
+                *(x.index_select(-1, pairs.state) for x in of_variables),
+                *(x.index_select(-1, pairs.obs) for x in of_observations),
+                *self._offsets(pairs).expand(*correlation.shape, -1).unbind(-1),
+            ]
+            hidden = nn.functional.silu(linear(self.body, torch.stack(columns, -1)))
+            return LARGEST * linear(self.head, hidden).squeeze(-1).tanh()
+
+        return exponent
 
     def _offsets(self, pairs: Pairs) -> Float[Tensor, "P axes"]:
         offsets = pairs.offset[:, : self.axes]

@@ -1,7 +1,7 @@
 """What the ensemble Kalman filters and smoothers share."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchda.analysis.adaptive import AdaptiveTaper, Corrector
+from torchda.analysis.adaptive import AdaptiveTaper, Corrector, TiledAdaptiveTaper
 from torchda.analysis.ensemble import Centered, Prediction, center, rotate, whitened_log_likelihood
 from torchda.analysis.inflation import Estimator, Inflater, is_constant
 from torchda.analysis.kalman import factor_innovation
@@ -45,6 +45,14 @@ class Constants:
     correct: Corrector | None = None
     estimator: Estimator | None = None
     tiles: Tiles | None = None  # in place of `taper`, on a large state
+    adapt_tiles: TiledAdaptiveTaper | None = None
+    moving: bool = False  # the observations' places depend on the row, and these are the first's
+    latest: dict[int, Any] = field(default_factory=dict)  # a later row's problem and constants
+
+    @property
+    def traceable(self) -> bool:
+        """Whether a cycle is the same few tensor operations in every row."""
+        return self.tiles is None and not self.moving
 
     @property
     def acts_where_reached(self) -> bool:
@@ -106,6 +114,7 @@ class EnsembleMethod(Method):
             Inflater("inflation", self.inflation, problem),
             taper,
             reached,
+            moving=problem.moves,
         )
 
     def fixed_taper(self, problem: Problem) -> Float[Tensor, "*batch Y X"] | None:

@@ -67,6 +67,8 @@ class EnsembleFilter(EnsembleMethod):
         """The ensemble after the observation. The innovation is (*batch, 1, Y)."""
 
     def prepare(self, problem: Problem) -> Constants:
+        if problem.moves:
+            problem.follow()
         constants = super().prepare(problem)
         if self.localization is not None and by_correlation(self.localization):
             constants.correlate = CorrelationTaper(self.localization, problem, self.members)
@@ -91,7 +93,7 @@ class EnsembleFilter(EnsembleMethod):
             )
 
     def expect(self, belief: Any, cycle: Cycle, constants: Constants) -> Expectation:
-        memory = self._recall(belief, cycle)
+        memory, constants = self._recall(belief, cycle), self._of_row(cycle, constants)
         return super().expect(belief, cycle, _at_estimate(constants, memory))
 
     def step(
@@ -105,7 +107,7 @@ class EnsembleFilter(EnsembleMethod):
         if cycle.blank:
             ensemble, likelihood = center(members), members.new_zeros(()) if score else None
         else:
-            constants = _at_estimate(constants, memory)
+            constants = _at_estimate(self._of_row(cycle, constants), memory)
             ensemble, memory, likelihood = self._update(members, memory, cycle, constants, score)
             members = ensemble.members
         estimate = summarise(ensemble, members, record, likelihood)
@@ -129,14 +131,27 @@ class EnsembleFilter(EnsembleMethod):
             analysis, own = correct(analysis, own, prediction, cycle)
             kept += [] if own is None else [own]
         if (estimator := constants.estimator) is not None:
-            kept += [
-                estimator.learn(memory[..., -1], prediction, constants.taper, cycle)[..., None]
-            ]
+            taper = constants.taper if constants.tiles is None else constants.tiles
+            kept += [estimator.learn(memory[..., -1], prediction, taper, cycle)[..., None]]
         analysis = constants.inflate_analysis(analysis, forecast, innovation, reached, cycle)
         analysis, likelihood = self.mix(analysis, cycle), None
         if score:
             likelihood = log_likelihood(self.foresee(members, cycle, constants, prediction), cycle)
         return analysis, torch.cat(kept, -1) if kept else None, likelihood
+
+    def _of_row(self, cycle: Cycle, constants: Constants) -> Constants:
+        """Where the observations move, give the cycle this row's places, and prepare for those."""
+        if not constants.moving or cycle.blank:
+            return constants
+        if cycle.row:
+            if cycle.row not in constants.latest:
+                constants.latest.clear()
+                problem = cycle.problem.at(cycle.context)
+                constants.latest[cycle.row] = problem, self.prepare(problem)
+            cycle.problem, constants = constants.latest[cycle.row]
+        if (geometry := cycle.problem.geometry) is not None:
+            geometry._require_placed(cycle.present, cycle.context["t"])
+        return constants
 
     def _localize(
         self, prediction: Prediction, cycle: Cycle, constants: Constants
@@ -144,6 +159,9 @@ class EnsembleFilter(EnsembleMethod):
         """The tapers of this cycle, where they depend on the members."""
         if constants.adapt_taper is not None:
             constants = replace(constants, taper=constants.adapt_taper(prediction, cycle))
+        if constants.adapt_tiles is not None and constants.tiles is not None:
+            tiles = constants.adapt_tiles(constants.tiles, prediction, cycle)
+            constants = replace(constants, tiles=tiles)
         if (correlate := constants.correlate) is None:
             return prediction, constants
         s = prediction.predicted.anomalies

@@ -6,12 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
-from torchda.analysis.adaptive import AdaptiveTaper, check_slot
+from torchda.analysis.adaptive import AdaptiveTaper, TiledAdaptiveTaper, check_slot
 from torchda.analysis.ensemble import Centered, apply_gains, center
 from torchda.analysis.hybrid import Blend, Hybrid, prepare_blend
 from torchda.analysis.letkf import exact_gains, local_gains
-from torchda.analysis.localization import Localization
-from torchda.analysis.tiles import Tiles, calls_for_tiles, support_of
+from torchda.analysis.localization import (
+    Localization,
+    allow_all_pairs,
+    by_correlation,
+    reach_of,
+    taper_weights,
+)
+from torchda.analysis.tiles import Tiles, calls_for_tiles
 from torchda.core.cycle import Cycle
 from torchda.core.noise import Independent
 from torchda.core.problem import Problem
@@ -63,28 +69,42 @@ class LETKF(EnsembleFilter):
 
     def prepare(self, problem: Problem) -> Constants:
         constants = super().prepare(problem)
+        if self.hybrid is not None:
+            constants.own = prepare_blend(self.hybrid, problem)
         if (support := self._tiled(problem)) is not None:
             assert self.localization is not None
             constants.tiles = Tiles(self.localization, support, problem)
+            if self.adaptive_taper is not None:
+                constants.adapt_tiles = TiledAdaptiveTaper(self.adaptive_taper)
             return constants
         if constants.taper is None:
             constants.taper = problem.like.new_ones(problem.obs_dim, 1)
         if self.adaptive_taper is not None:
             constants.adapt_taper = AdaptiveTaper(self.adaptive_taper, constants.taper, problem)
-        if self.hybrid is not None:
-            constants.own = prepare_blend(self.hybrid, problem)
         return constants
 
     def fixed_taper(self, problem: Problem) -> Tensor | None:
-        return super().fixed_taper(problem) if self._tiled(problem) is None else None
+        if self._tiled(problem) is not None:
+            return None
+        if self.localization is None:
+            cause = "Give the LETKF a localization, or use the ETKF."
+            allow_all_pairs(problem.obs_dim, problem.state_dim, cause)
+        elif not (self._adapts_by_tiles() or by_correlation(self.localization)):
+            cause = "An adaptive_taper works by tiles only if it has a method `pairwise`."
+            return taper_weights(self.localization, problem, cause=cause)
+        return super().fixed_taper(problem)
 
     def _tiled(self, problem: Problem) -> float | None:
-        return self._support() if calls_for_tiles(problem) else None
+        return (
+            None if self.localization is None or not calls_for_tiles(problem) else self._support()
+        )
 
     def _support(self) -> float | None:
         """The taper's, unless a slot needs all the weights at once."""
-        whole = self.hybrid is not None or self.adaptive_taper is not None or self._adaptive()
-        return None if whole else support_of(self.localization)
+        return reach_of(self.localization) if self._adapts_by_tiles() else None
+
+    def _adapts_by_tiles(self) -> bool:
+        return self.adaptive_taper is None or TiledAdaptiveTaper.suits(self.adaptive_taper)
 
     def analyse(
         self,
@@ -94,28 +114,32 @@ class LETKF(EnsembleFilter):
         cycle: Cycle,
         constants: Constants,
     ) -> Centered:
-        noise, taper = self.invertible_noise(cycle), constants.taper
-        solve: Any = exact_gains if self.exact else partial(local_gains, tolerance=self.tolerance)
-        if constants.tiles is not None and isinstance(noise, Independent):
-            anomalies, innovation = map(noise.whiten, (predicted.anomalies, innovation))
-            return constants.tiles.update(forecast, anomalies, innovation, solve)
-        if taper is None:  # correlated noise is a Y × Y matrix already
-            taper = super().fixed_taper(cycle.problem)
-        assert taper is not None
-        z, hz = _roots(forecast, predicted, constants.own, cycle)
-        anomalies = predicted.anomalies
-        blocks = None if constants.own is None else [self.members, *constants.own.sizes]
-        if isinstance(noise, Independent):
-            s, anomalies, innovation = map(noise.whiten, (hz, anomalies, innovation))
-            gains = solve(s, z, taper, blocks=blocks)
-        else:
-            gains = exact_gains(hz, z, taper, noise.cov, blocks)
+        noise, blend, tiles = self.invertible_noise(cycle), constants.own, constants.tiles
+        # Correlated noise is whitened for each variable, with its own block of the covariance.
+        whiten, cov = (noise.whiten, None) if isinstance(noise, Independent) else (_same, noise.cov)
+        blocks = None if blend is None else [self.members, *blend.sizes]
+        solve: Any = partial(local_gains, tolerance=self.tolerance, blocks=blocks)
+        if self.exact or cov is not None:
+            solve = partial(exact_gains, blocks=blocks)
+        anomalies, innovation = whiten(predicted.anomalies), whiten(innovation)
+        if tiles is not None and blend is None:
+            return tiles.update(forecast, anomalies, innovation, solve, cov=cov)
+        z, hz = _roots(forecast, predicted, blend, cycle)
+        if tiles is not None:
+            return tiles.update(forecast, anomalies, innovation, solve, (z, whiten(hz)), cov)
+        gains = solve(whiten(hz), z, constants.taper, *([] if cov is None else [cov]))
         return apply_gains(forecast, anomalies, innovation, *gains)
 
     def predicted_root(
         self, forecast: Centered, predicted: Centered, cycle: Cycle, constants: Constants
     ) -> Tensor:
+        if constants.own is None:
+            return predicted.root
         return _roots(forecast, predicted, constants.own, cycle)[1]
+
+
+def _same(rows: Tensor) -> Tensor:
+    return rows
 
 
 def _roots(
