@@ -126,5 +126,5 @@ hydra:
     chdir: false
   callbacks:
     keep_earlier_runs:
-      _target_: torchda.cli.launch.KeepEarlierRuns
+      _target_: torchda.cli.team.OneFolder
       free: [trainer.enable_progress_bar, max_memory, compile]  # may differ when it is continued

@@ -7,19 +7,25 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from torchda.cli import budget, records
+from torchda.cli.fitting import precision
 from torchda.cli.launch import config_folder
 from torchda.cli.lineup import Lineup
 from torchda.cli.observing import is_structural
-from torchda.cli.progress import Progress
+from torchda.cli.progress import Searches
 from torchda.cli.settings import call, choice, dtype_of, make, plain, typed_keys
 from torchda.cli.sources import READING
 from torchda.cli.surrogates import SurrogateLineup
 from torchda.cli.systems import true_system
+from torchda.core.values import require_count, require_flag
 from torchda.io.netcdf.grid import read_field
+from torchda.training.contenders import Contender
 from torchda.training.data import Experiments
 from torchda.training.field import FieldExperiments
 from torchda.training.module import FilterTraining
 from torchda.training.objectives import OBJECTIVES, Likelihood, Objective
+from torchda.training.optimizer import Schedule
+from torchda.training.precision import MIXED
+from torchda.training.ranks import Ranks
 from torchda.training.trajectories import TrajectoryError, TrajectoryTraining
 from torchda.training.twin import TwinExperiments
 
@@ -47,7 +53,10 @@ def experiments(cfg: DictConfig) -> Experiments:
     budget.require_room_for_model(cfg)
     make_data = _record if reads_record(cfg) else _field if cfg.data.kind == "field" else _twin
     data = make_data(cfg)
-    data.smoothed = smoothed
+    data.smoothed, data.compile = smoothed, require_flag("compile", cfg.compile)
+    data.autocast = MIXED.get(precision(cfg))
+    if cfg.checkpoint_every is not None:
+        data.checkpoint_every = require_count("checkpoint_every", cfg.checkpoint_every, 1)
     if cfg.surrogate is None and (cfg.rival is not None or cfg.data.get("resolved")):
         raise ValueError("rival and data.resolved need a surrogate, such as surrogate=closure.")
     _fit_localization(cfg, data)
@@ -85,14 +94,22 @@ def objective(cfg: DictConfig) -> Objective:
     return found
 
 
-def lineup(cfg: DictConfig, data: Experiments, progress: Progress) -> Lineup:
+def lineup(cfg: DictConfig, data: Experiments, progress: Searches) -> Lineup:
     if isinstance(data, TwinExperiments) and cfg.surrogate is not None:
         return SurrogateLineup(cfg, data, objective(cfg), progress)
     return Lineup(cfg, data, objective(cfg), progress)
 
 
-def training(objective: Objective) -> type[FilterTraining]:
-    return TrajectoryTraining if isinstance(objective, TrajectoryError) else FilterTraining
+def schedule(cfg: DictConfig) -> Schedule:
+    return call("optimizer", Schedule, **cfg.optimizer)
+
+
+def training(
+    cfg: DictConfig, learner: Contender, data: Experiments, notes: dict[str, Any], ranks: Ranks
+) -> FilterTraining:
+    goal = objective(cfg)
+    kind = TrajectoryTraining if isinstance(goal, TrajectoryError) else FilterTraining
+    return kind(learner.method, learner.system, data, goal, schedule(cfg), notes, ranks)
 
 
 def _options(cfg: DictConfig, ignored: tuple[str, ...], advice: str) -> dict[str, Any]:

@@ -87,7 +87,11 @@ class Family(ABC):
         options = {key: value for key, value in self.cfg.method.items() if key not in self.slots}
         cls = get_object(options.pop("_target_"))
         parts = {key: value for key, value in parts.items() if key in self.cfg.method}
-        return call("method", cls, **make(options) | parts).to(dtype_of(self.cfg))
+        return self.placed(call("method", cls, **make(options) | parts))
+
+    def placed(self, method: Method) -> Method:
+        """The method in the run's dtype, and on the device of its system."""
+        return method.to(self.data.system._like().device, dtype_of(self.cfg))
 
     def values(self, name: str, require: Callable[[str, Any], None]) -> list[float]:
         node = self.cfg.tuning[name]
@@ -208,11 +212,11 @@ class Moments(Family):
         for name, path in self._paths.items():
             *outer, last = path.split(".")
             functools.reduce(operator.getitem, outer, node)[last] = settings[name]
-        return make(node).to(dtype_of(self.cfg)).requires_grad_(False)
+        return self.placed(make(node)).requires_grad_(False)
 
     def learned(self, tuned: Tuned) -> Method:
         self.cfg.tuned.update(tuned)
-        return make(_filled(plain(self.cfg.method))).to(dtype_of(self.cfg))
+        return self.placed(make(_filled(plain(self.cfg.method))))
 
 
 def _filled(node: Any) -> Any:

@@ -1,13 +1,14 @@
 """Start a Hydra command: find its configs, claim its folder, and report bad input in one line."""
 
 import os
+import platform
 import secrets
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -26,6 +27,7 @@ from torchda.core import storage
 from torchda.io import checkpoints
 
 Task = Callable[[DictConfig, Path, str], Any]
+Assign = Callable[[DictConfig], AbstractContextManager[Task | None]]
 
 BAD_INPUT = (ValueError, OSError, ImportError, HydraException, OmegaConfBaseException)
 FULL_ERROR = "HYDRA_FULL_ERROR"
@@ -82,7 +84,7 @@ class KeepEarlierRuns(Callback):
             resumed = _resumes_in(folder.path, config.get("ckpt_path"))
             folder.claim(command, settings, free, overwrite=_overwrites(config), resumed=resumed)
         except BAD_INPUT as error:
-            _stop(error)  # Hydra would turn an exception from a callback into a warning
+            stop(error)  # Hydra would turn an exception from a callback into a warning
         if folder.continued:
             print(f"Continuing the run in {folder.path}")
         print(f"If this run is stopped, {_how_to_continue(folder)}", flush=True)
@@ -114,7 +116,7 @@ def _report(error: BaseException) -> None:
     print(f"Error: {words.explain(error, config_folder())}", file=sys.stderr)
 
 
-def _stop(error: BaseException) -> NoReturn:
+def stop(error: BaseException) -> NoReturn:
     _report(error)
     sys.exit(1)
 
@@ -125,21 +127,32 @@ def launch(task: Task, config_name: str) -> None:
     The task writes metrics.json last. If it may find one there, it removes that before it writes
     anything else. A job with bad input says why, and the rest of a sweep goes on.
     """
-    name, failed = unique_name(), []
+    launch_assigned(lambda _: nullcontext(task), config_name)
+
+
+def launch_assigned(assign: Assign, config_name: str) -> None:
+    """As `launch`, with the task that `assign(cfg)` yields. For None, no folder is claimed."""
+    name, failed, home, cwd = unique_name(), [], _process(), os.getcwd()
     full_error = os.environ.get(FULL_ERROR, "0")
 
     def job(cfg: DictConfig) -> Any:
         os.environ[FULL_ERROR] = full_error
+        if cwd not in sys.path:  # in a launcher's process
+            sys.path.append(cwd)
         try:
-            return _run(task, cfg, config_name, name)
+            with assign(cfg) as task:
+                return None if task is None else _run(task, cfg, config_name, name)
         except BAD_INPUT as error:
             if full_error == "1":
                 raise
             failed.append(error)
             _report(error)
+            if _process() != home:  # `failed` is a copy. Hydra raises this once all jobs are done.
+                cause = words.explain(error, config_folder())
+                raise ValueError(f"Job {HydraConfig.get().job.num} failed: {cause}") from None
 
     OmegaConf.register_new_resolver("run_name", lambda: name, replace=True)
-    sys.path.append(os.getcwd())  # for a `_target_` in the user's own file
+    sys.path.append(cwd)  # for a `_target_` in the user's own file
     with _process_state():
         try:
             sys.argv = [sys.argv[0], *words.tidy(sys.argv[1:], config_folder())]
@@ -148,7 +161,7 @@ def launch(task: Task, config_name: str) -> None:
         except (*BAD_INPUT, yaml.YAMLError) as error:
             if full_error == "1":
                 raise
-            _stop(error)
+            stop(error)
         except KeyboardInterrupt:
             for folder in _claimed:
                 print(f"Stopped. You can {_how_to_continue(folder)}", file=sys.stderr)
@@ -158,6 +171,10 @@ def launch(task: Task, config_name: str) -> None:
         for folder in _claimed:
             if folder.key == SWEEP and _all_finished(folder.path):
                 folder.close_sweep()
+
+
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
 
 
 def _all_finished(sweep: Path) -> bool:

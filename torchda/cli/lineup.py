@@ -10,7 +10,7 @@ from rich.table import Table
 
 from torchda.cli import budget, systems, weights
 from torchda.cli.families import Family, family
-from torchda.cli.progress import START, Progress
+from torchda.cli.progress import START, Searches
 from torchda.cli.records import FileExperiments
 from torchda.core.result import Result
 from torchda.core.system import StateSpaceModel
@@ -38,7 +38,7 @@ class Lineup:
     _own: Sequence[str] = ()  # the names of the system's trained weights, on a file
 
     def __init__(
-        self, cfg: DictConfig, data: Experiments, objective: Objective, progress: Progress
+        self, cfg: DictConfig, data: Experiments, objective: Objective, progress: Searches
     ) -> None:
         methods = family(cfg, data)
         system, self.unknowns = _believed(cfg, data)

@@ -43,11 +43,28 @@ class Progress:
         """Start from a checkpoint's search."""
         self._given = {START: tuned}
 
+    @property
+    def searches(self) -> dict[str, Tuned]:
+        """The results so far."""
+        return self._given | self._contents["tuned"]
+
     def tuned(self, what: str, search: Callable[[], Tuned]) -> Tuned:
         """The result of the search, which is made only once in a run."""
-        searches = self._contents["tuned"]
-        if what not in self._given | searches:
-            searches[what] = search()
+        if what not in self.searches:
+            self._contents["tuned"][what] = search()
             write_json(self._contents, self._path)
         origin = "ckpt_path" if what in self._given else self._path
-        return dict(stored_numbers((self._given | searches)[what], origin))
+        return dict(stored_numbers(self.searches[what], origin))
+
+
+class Finished:
+    """Another process's `Progress`, for one that neither searches nor writes."""
+
+    def __init__(self, searches: dict[str, Tuned]) -> None:
+        self.searches = searches
+
+    def tuned(self, what: str, search: Callable[[], Tuned]) -> Tuned:
+        return dict(self.searches[what])
+
+
+Searches = Progress | Finished

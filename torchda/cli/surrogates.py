@@ -11,7 +11,7 @@ from rich.table import Table
 from torchda.cli import systems, weights
 from torchda.cli.families import family
 from torchda.cli.lineup import Lineup, announce, try_slots
-from torchda.cli.progress import START, Progress
+from torchda.cli.progress import START, Searches
 from torchda.cli.settings import call, plain
 from torchda.core.distributions import Gaussian
 from torchda.core.result import Result
@@ -38,7 +38,7 @@ class SurrogateLineup(Lineup):
     """
 
     def __init__(
-        self, cfg: DictConfig, data: TwinExperiments, objective: Objective, progress: Progress
+        self, cfg: DictConfig, data: TwinExperiments, objective: Objective, progress: Searches
     ) -> None:
         self.cfg, self.data, self.objective, self._progress = cfg, data, objective, progress
         self.methods, self.unknowns = family(cfg, data), systems.unknowns(cfg)

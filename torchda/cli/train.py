@@ -1,22 +1,27 @@
 """`python scripts/train.py`: tune the classical filter, train the learned one, and test both."""
 
+import copy
 import logging
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig, OmegaConf
 
 from torchda.cli import build, folders, outcome, resume
 from torchda.cli.fitting import Reseed, fit, make_trainer
-from torchda.cli.launch import config_folder, launch, once
+from torchda.cli.follower import follow
+from torchda.cli.launch import Task, config_folder, launch_assigned, once
 from torchda.cli.progress import Progress
-from torchda.cli.settings import call
 from torchda.cli.spelling import misspelt
+from torchda.cli.team import Orders, Team
 from torchda.core import storage
 from torchda.core.method import Smoother
 from torchda.core.values import require_count, require_flag
@@ -24,38 +29,35 @@ from torchda.training.board import Board
 from torchda.training.contenders import Contender
 from torchda.training.data import Experiments
 from torchda.training.guard import Guard, TrainingFailure
-from torchda.training.module import Schedule
 from torchda.training.objectives import Objective, ProperScore
 from torchda.training.selection import Selection
 
 log = logging.getLogger(__name__)
 
 
-def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
+def train(cfg: DictConfig, folder: Path, name: str, team: Team) -> dict[str, Any]:
     """Run or continue an experiment, with its outputs in `folder`, and return its metrics."""
     started = time.perf_counter()
     if mistake := misspelt(cfg, config_folder()):
         log.warning(mistake)
-    selection = Selection(Path(cfg.checkpoint_dir).resolve() / name, cfg.select_untrained)
+    checkpoints = Path(cfg.checkpoint_dir).resolve() / name
+    selection = Selection(checkpoints, cfg.select_untrained, team.ranks)
     progress, source, resumed = _so_far(cfg, folder, name, selection.last_path)
     reseed = Reseed(cfg.seed)
     reseed("data")
     build.settle_loss(cfg)
-    objective = build.objective(cfg)
+    settled, objective = copy.deepcopy(cfg), build.objective(cfg)
     data = build.experiments(cfg)
     progress.require_data(data.digest, cfg.data.get("path"))
-    if cfg.checkpoint_every is not None:
-        data.checkpoint_every = require_count("checkpoint_every", cfg.checkpoint_every, 1)
-    data.compile = require_flag("compile", cfg.compile)
     with_crps = require_flag("report_crps", cfg.report_crps) or isinstance(objective, ProperScore)
-    schedule = call("optimizer", Schedule, **cfg.optimizer)
+    build.schedule(cfg)  # a mistake in it should show before the search
     pictures_every = require_count("pictures_every", cfg.pictures_every, 1)
     # TensorBoard drops what an earlier process logged from this step on, as it is repeated.
     step = 0 if resumed is None else resumed["global_step"]
     purge: Any = {"purge_step": step} if (folder / "tensorboard").exists() else {}
     logger = TensorBoardLogger(folder / "tensorboard", "", "", default_hp_metric=False, **purge)
-    guard = Guard(cfg.patience)
-    trainer = make_trainer(cfg, logger, [reseed, guard, selection])
+    guard = Guard(cfg.patience, team.ranks)
+    trainer = make_trainer(cfg, team.hardware, team.ranks, logger, [reseed, guard, selection])
     device = trainer.strategy.root_device
     data.system.to(device)
 
@@ -66,8 +68,7 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
         "tuned": tuned,
         "run_folder": str(folder),
     }
-    training = build.training(objective)
-    module = training(learner.method, learner.system, data, objective, schedule, notes)
+    module = build.training(cfg, learner, data, notes, team.ranks)
     if resumed is not None:
         resume.check(cfg, str(source), resumed, module)
     (folder / folders.METRICS).unlink(missing_ok=True)  # of the run that `ckpt_path` takes further
@@ -77,7 +78,10 @@ def train(cfg: DictConfig, folder: Path, name: str) -> dict[str, Any]:
     failure = None
     if lineup.learns:
         trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
-        failure = fit(trainer, module, selection.last_path, source)
+        start, hydra = source and str(Path(source).resolve()), HydraConfig.instance().cfg
+        orders = Orders(settled, hydra, name, progress.searches, data.digest, checkpoints, start)
+        with team.training(orders):
+            failure = fit(trainer, module, selection.last_path, source)
     reseed("selection")
     selection.restore_best(module.to(device))
     if lineup.learns and selection.step == 0:
@@ -136,17 +140,22 @@ def _to_beat(objective: Objective, data: Experiments, baseline: Contender) -> di
     return {objective.name: score}
 
 
-def _job(cfg: DictConfig, folder: Path, name: str) -> float:
-    # Lightning's tips about devices and data loaders do not apply to data that is made in memory.
-    for package in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(package).setLevel(logging.WARNING)
+@contextmanager
+def _assign(cfg: DictConfig) -> Iterator[Task | None]:
+    """The run for rank 0. Any other rank does its part here, and has no use for a folder."""
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         warnings.filterwarnings("ignore", "times are uneven")  # a file's pace is checked once
         warnings.showwarning = once(warnings.showwarning)
-        return float(train(cfg, folder, name)["rmse"])
+        team = Team(cfg)
+        with team.meeting():
+            if team.ranks.leads:
+                yield lambda cfg, folder, name: float(train(cfg, folder, name, team)["rmse"])
+            else:
+                follow(team.ranks)
+                yield None
 
 
 def main() -> None:
-    launch(_job, "train")
+    launch_assigned(_assign, "train")

@@ -8,7 +8,6 @@ import torch
 from omegaconf import DictConfig
 
 from torchda.cli.families import Family
-from torchda.cli.settings import dtype_of
 from torchda.core.method import Method
 from torchda.core.system import StateSpaceModel
 from torchda.io import checkpoints
@@ -44,7 +43,7 @@ def stored_method(methods: Family, system: StateSpaceModel) -> Method | None:
     sizes = [name for name in ("members", "particles") if name in stored["arguments"]]
     for size in sizes:
         method = checkpoints.restore(checkpoint, path, "method", trust, getattr(configured, size))
-    method.to(dtype_of(cfg)).train()
+    methods.placed(method).train()
     try:
         with torch.no_grad():
             data.run(method, system, data.validation.first(1, 2))

@@ -16,6 +16,7 @@ FIXED_VALUES = {
     "inflation": "For a fixed factor, use method.inflation=1.05.",
     "localization": "For a fixed width, use localization=gaspari_cohn localization.half_width=4.",
 }
+LAUNCHERS = {"joblib": "joblib", "submitit_local": "submitit", "submitit_slurm": "submitit"}
 PATHS = re.compile(r"(.*[._])?(path|dir|weights|checkpoint|previous)")
 TEXTS = re.compile(r"(data|state)\..*")  # names of columns, units, separators and formats
 
@@ -128,6 +129,9 @@ def explain(error: BaseException, configs: Path) -> str:
 
 def _missing_choice(file: str, options: list[str]) -> str:
     group, _, name = file.rpartition("/")
+    if group == "hydra/launcher" and name in LAUNCHERS:
+        plugin = f"hydra-{LAUNCHERS[name]}-launcher"
+        return f"This launcher needs a plugin of Hydra's. Install it with `pip install {plugin}`."
     if Path("conf", f"{file}.yaml").is_file():
         return f"To use conf/{file}.yaml, add --config-dir conf."
     known = f" Available options: {', '.join(options)}." if options else ""

@@ -6,6 +6,7 @@ import hashlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from torchda.core.assimilate import assimilate
 from torchda.core.divergence import CollapseWarning, DivergenceWarning
 from torchda.core.method import Method
+from torchda.core.random import derive_seed
 from torchda.core.result import Result
 from torchda.core.state import State
 from torchda.core.system import StateSpaceModel
@@ -44,6 +46,7 @@ class Experiments(ABC):
         digest: Of the values that were read from a file.
         checkpoint_every: As for `assimilate`.
         compile: As for `assimilate`, in the training steps.
+        autocast: The dtype of the networks in the training steps, if it is not the system's.
     """
 
     test_title = "{experiments} unseen experiments of {cycles} cycles"
@@ -53,6 +56,9 @@ class Experiments(ABC):
     digest: str | None = None
     checkpoint_every: int | None = None
     compile = False
+    autocast: torch.dtype | None = None
+    seed: int
+    batch_size: int
     system: StateSpaceModel
     validation: Window
     test: Window
@@ -75,6 +81,18 @@ class Experiments(ABC):
     @abstractmethod
     def error(self, estimate: Tensor, truth: Tensor) -> Float[Tensor, "*batch"]:
         """Each experiment's RMSE, as this kind of experiment defines it."""
+
+    def share(self, rank: int, ranks: int) -> "Experiments":
+        """These experiments, but drawing one rank's part of each batch, from its own seed."""
+        part = copy.copy(self)
+        part.batch_size = max(1, self.batch_size // ranks)  # `admit` may have lowered it to 1
+        part.seed = derive_seed(self.seed, "rank", rank) if rank else self.seed
+        return part
+
+    def networks(self, device: torch.device, training: bool) -> AbstractContextManager[Any]:
+        """The context in which the networks of a training step run in mixed precision."""
+        mixed = training and self.autocast is not None
+        return torch.autocast(device.type, self.autocast) if mixed else nullcontext()
 
     def baseline(self, tuned: Contender) -> Contender:
         """The classical method to beat."""
@@ -155,14 +173,15 @@ class Experiments(ABC):
         progress: bool | None = False,
         training: bool = False,
     ) -> Result:
-        with warnings.catch_warnings():
+        device = system._like().device
+        with warnings.catch_warnings(), self.networks(device, training):
             # Every caller reports the diverged experiments and the effective size.
             warnings.simplefilter("ignore", DivergenceWarning)
             warnings.simplefilter("ignore", CollapseWarning)
             return assimilate(
                 method,
                 system,
-                window.y.to(system._like().device),
+                window.y.to(device),
                 times=window.times,
                 inputs=window.inputs,
                 state=state,

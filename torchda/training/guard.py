@@ -11,6 +11,7 @@ from torch.nn.utils import get_total_norm
 from torch.optim import Optimizer
 
 from torchda.core.values import require_count
+from torchda.training.ranks import ALONE, Ranks
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +30,8 @@ class Guard(Callback):
     """Skip and count each step whose loss, gradient or outcome is not finite.
 
     After a skipped step, the weights, the buffers and the optimiser's state are as they were
-    before it. With accumulated gradients, one bad batch spoils its whole step. It serves any
-    `LightningModule`, which may also have:
+    before it. With accumulated gradients, one bad batch spoils its whole step, and so does one
+    rank's on all ranks. It serves any `LightningModule`, which may also have:
 
         failure: Why the batch just seen is useless although its loss is finite, or None.
         restart(): Called from the second skip in a row, to drop what is carried between batches.
@@ -40,8 +41,8 @@ class Guard(Callback):
         skipped: The count so far, that of a resumed run included.
     """
 
-    def __init__(self, patience: int) -> None:
-        self.patience = require_count("patience", patience, 1)
+    def __init__(self, patience: int, ranks: Ranks = ALONE) -> None:
+        self.patience, self._ranks = require_count("patience", patience, 1), ranks
         self.skipped, self._in_a_row = 0, 0
         self._reason: str | None = None
         self._stepped = False
@@ -84,6 +85,7 @@ class Guard(Callback):
         assert before is not None
         if reason is None and before.is_spoiled():
             reason = "the weights or the optimiser's moments would not have stayed finite"
+        reason = next(filter(None, self._ranks.gather(reason)), None)
         if reason is None:
             self._in_a_row = 0
         else:

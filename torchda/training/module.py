@@ -14,7 +14,9 @@ from torchda.io import checkpoints
 from torchda.training.data import Experiments
 from torchda.training.objectives import Objective
 from torchda.training.optimizer import Schedule
-from torchda.training.report import diagnostics
+from torchda.training.parallel import tied
+from torchda.training.ranks import ALONE, Ranks
+from torchda.training.report import diagnostics, pooled
 from torchda.training.revival import revive
 from torchda.training.windows import Window, Windows
 
@@ -34,18 +36,21 @@ class FilterTraining(LightningModule):
         objective: Objective,
         schedule: Schedule,
         notes: dict[str, Any],
+        ranks: Ranks = ALONE,
     ) -> None:
         """`notes` are plain containers that go into every checkpoint."""
         super().__init__()
         self.method, self.system, self.data = method, system, data
         self.objective, self.schedule, self.notes = objective, schedule, notes
+        self.ranks = ranks
         self._carried: State | None = None
         self._truths: list[Tensor] = []  # a smoother's window may reach back beyond the last one
         self._window: Window | None = None
         self.failure: str | None = None
 
     def train_dataloader(self) -> Windows:
-        return Windows(lambda: self.data.draw(self.current_epoch), self.data.windows)
+        share = self.data.share(self.ranks.rank, self.ranks.size)
+        return Windows(lambda: share.draw(self.current_epoch), self.data.windows)
 
     def val_dataloader(self) -> Windows:
         return Windows(lambda: iter([self.data.validation]), 1)
@@ -56,10 +61,20 @@ class FilterTraining(LightningModule):
         loss = self.objective.cost(self.data, result, window).mean()
         loss = loss / self.objective.unit(self.data)
         self._carried, self._window = self._carry(result, window), window
+        with torch.no_grad():
+            found = diagnostics(self.data, result, window)
+        return self._conclude(loss, found, lost=bool((result.diverged >= 0).all()))
+
+    def _conclude(self, loss: Tensor, found: dict[str, Tensor], lost: bool = False) -> Tensor:
+        """Log the figures of all ranks' experiments, and give the loss to differentiate."""
+        found = found | {"loss": loss}
+        if self.ranks.size > 1:
+            parts = self.ranks.gather(({name: x.item() for name, x in found.items()}, lost))
+            found, lost = pooled([part for part, _ in parts]), all(lost for _, lost in parts)
+            loss = tied(loss, self)
         # The stand-ins would give a finite loss, and nothing to learn from.
-        self.failure = "every experiment diverged" if (result.diverged >= 0).all() else None
-        self._log("train", result, window)
-        self.log("train/loss", loss)
+        self.failure = "every experiment diverged" if lost else None
+        self._log("train", found)
         # A window in which nothing learned has any say, such as one of gaps, changes nothing.
         return loss if loss.requires_grad else loss.requires_grad_()
 
@@ -82,14 +97,17 @@ class FilterTraining(LightningModule):
         fresh = self.data.run(self.method, self.system, last).state
         self._carried = self._carried._replace(belief=fresh.belief, diverged=fresh.diverged)
 
-    @torch.no_grad()
-    def _log(self, section: str, result: Result, window: Window) -> None:
-        for name, value in diagnostics(self.data, result, window).items():
+    def _log(self, section: str, found: dict[str, Tensor]) -> None:
+        for name, value in found.items():
             self.log(f"{section}/{name}", value, prog_bar=name == self.objective.name, batch_size=1)
 
     def validation_step(self, window: Window) -> None:
+        if self.ranks.leads:
+            self._log("val", self._validate(window))
+
+    def _validate(self, window: Window) -> dict[str, Tensor]:
         result = self.data.run(self.method, self.system, window, record=self.objective.record)
-        self._log("val", result, window)
+        return diagnostics(self.data, result, window)
 
     def validation_cost(self) -> float:
         return self.objective.validate(self.data, self.method, self.system)

@@ -1,9 +1,10 @@
 """The comparison on test data that ends a run."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from rich.table import Column, Table
 from torch import Tensor
 
@@ -47,6 +48,12 @@ def diagnostics(data: Experiments, result: Result, window: Window) -> dict[str, 
     if isinstance(result, Scored):
         found |= {name: data.mean_score(result, window, name).mean() for name in result.scores}
     return {name: value.detach() for name, value in found.items()}
+
+
+def pooled(parts: Sequence[Mapping[str, float]]) -> dict[str, Tensor]:
+    """The diagnostics of a whole batch, from those of its equal parts."""
+    columns = {name: torch.tensor([x[name] for x in parts], device="cpu") for name in parts[0]}
+    return {name: x.sum() if name == "diverged" else x.nanmean() for name, x in columns.items()}
 
 
 def compare(data: Experiments, results: Mapping[str, Result]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchda.core import storage
 from torchda.io import checkpoints
+from torchda.training.ranks import ALONE, Ranks
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -28,10 +29,11 @@ class Selection(Checkpoint):
     With `untrained`, the start competes too, so the best is never worse on validation than that.
     Lightning's own callback forgets the best score when a run resumes into another folder. Here
     the best weights travel inside last.ckpt, so that file alone is enough to resume.
+    Rank 0 alone validates and writes, and the others take its scores.
     """
 
-    def __init__(self, folder: Path, untrained: bool) -> None:
-        self.untrained = untrained
+    def __init__(self, folder: Path, untrained: bool, ranks: Ranks = ALONE) -> None:
+        self.untrained, self._ranks = untrained, ranks
         self.best_path, self.last_path = folder / "best.ckpt", folder / "last.ckpt"
         self.score, self.step = math.inf, 0
         self.weights: dict[str, Any] = {}
@@ -47,15 +49,17 @@ class Selection(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.global_step == 0:
-            score = module.validation_cost()
+            score = self._ranks.first(module.validation_cost() if self._ranks.leads else math.inf)
             objective = module.objective
-            module.logger.log_metrics({f"val/{objective.name}": objective.sign * score}, step=0)
+            for logger in trainer.loggers:
+                logger.log_metrics({f"val/{objective.name}": objective.sign * score}, step=0)
             self._save(trainer, self.untrained and self._consider(module, score))
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Taken out, so that an epoch without validation is not judged by an earlier one's score.
         logged = trainer.callback_metrics.pop(f"val/{module.objective.name}", None)
         score = math.inf if logged is None else module.objective.sign * float(logged)
+        score = self._ranks.first(score)
         # A limit on steps or time may cut an epoch short, and no run can resume from its middle.
         if (
             trainer.fit_loop.epoch_loop.batch_progress.current.completed

@@ -24,15 +24,16 @@ class TrajectoryError(Error):
     name, title = "trajectory_rmse", "multi-step RMSE"
 
     def of_forecasts(
-        self, data: Experiments, system: StateSpaceModel, window: Window
+        self, data: Experiments, system: StateSpaceModel, window: Window, training: bool = False
     ) -> Float[Tensor, ""]:
         assert isinstance(data, TwinExperiments)
         truth = window.truth.to(system._like().device)
         rows = min(data.window, truth.shape[1])
         pieces = truth.unfold(1, rows, rows).mT  # (B, pieces, rows, X)
         start = data.times_of(window)[::rows][: pieces.shape[1], None].to(truth)
-        states = rollout(system.dynamics, pieces[:, :, 0], rows - 1, start, data.interval)
-        return rmse(torch.stack(list(states), 2), pieces[:, :, 1:]).mean()
+        with data.networks(truth.device, training):
+            states = list(rollout(system.dynamics, pieces[:, :, 0], rows - 1, start, data.interval))
+        return rmse(torch.stack(states, 2).to(truth), pieces[:, :, 1:]).mean()
 
     @torch.no_grad()
     def validate(self, data: Experiments, method: Method, system: StateSpaceModel) -> float:
@@ -45,12 +46,8 @@ class TrajectoryTraining(FilterTraining):
     objective: TrajectoryError
 
     def training_step(self, window: Window) -> Tensor:
-        error = self.objective.of_forecasts(self.data, self.system, window)
-        loss = error / self.objective.unit(self.data)
-        self.log(f"train/{self.objective.name}", error, prog_bar=True)
-        self.log("train/loss", loss)
-        return loss
+        error = self.objective.of_forecasts(self.data, self.system, window, training=True)
+        return self._conclude(error / self.objective.unit(self.data), {self.objective.name: error})
 
-    def validation_step(self, window: Window) -> None:
-        error = self.objective.of_forecasts(self.data, self.system, window)
-        self.log(f"val/{self.objective.name}", error, prog_bar=True, batch_size=1)
+    def _validate(self, window: Window) -> dict[str, Tensor]:
+        return {self.objective.name: self.objective.of_forecasts(self.data, self.system, window)}
