@@ -21,6 +21,7 @@ defaults:
 seed: 0
 dtype: float64
 device: cpu
+compile: false  # true runs each cycle through torch.compile, which pays on long runs
 checkpoint: null  # a training run's, whose method and system are used
 weights: null  # the same, for its method alone
 trust: false  # whether a checkpoint may name your own classes, which runs their code
@@ -102,4 +103,4 @@ hydra:
       _target_: torchda.cli.launch.KeepEarlierRuns
       # These may differ when a run is continued.
       free: [format, plots, overwrite, progress, save.seconds, max_memory, forecast.steps,
-        forecast.interval]
+        forecast.interval, compile]

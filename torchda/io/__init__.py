@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchda.io.netcdf.read import read_netcdf
     from torchda.io.results.files import load_result, save_result
+    from torchda.io.results.streaming import assimilate_to_file
     from torchda.io.tables.read import read_table
 
-__all__ = ["load_result", "read_netcdf", "read_table", "save_result"]
+__all__ = ["assimilate_to_file", "load_result", "read_netcdf", "read_table", "save_result"]
 
 # Loaded on first use, as `import torchda` does without pandas, xarray and netCDF4.
 _HOMES = {
+    "assimilate_to_file": "results.streaming",
     "load_result": "results.files",
     "read_netcdf": "netcdf.read",
     "read_table": "tables.read",

@@ -20,7 +20,7 @@ from torchda.core.problem import Problem
 from torchda.core.result import Estimates, Result
 from torchda.core.state import State
 from torchda.core.timeline import Timeline
-from torchda.core.values import require_count, require_within
+from torchda.core.values import require_count, require_flag, require_within
 from torchda.io.journal import Journal, Stretch
 
 log = logging.getLogger(__name__)
@@ -43,6 +43,7 @@ class Runner:
         self.case, self.method, self._seed, self._screen = case, method, cfg.seed, cfg.screen
         self._like, self._times = case.system._like(), case.source.times
         self._seconds = require_within("save.seconds", cfg.save.seconds, "[0, inf]")
+        self._compile = require_flag("compile", cfg.compile)
         self._hidden = None if cfg.progress is None else not cfg.progress
         self._problem = self._posed(self._times, case.source.inputs, None)
         self._record = [*fitted.needs(method, self._problem), "log_likelihood", "innovation"]
@@ -121,6 +122,7 @@ class Runner:
                 record=self._record,
                 seed=self._seed,
                 screen=self._screen,
+                compile=self._compile,
             )
 
     def _stretch(self, result: Result, rows: slice) -> Stretch:

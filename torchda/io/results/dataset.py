@@ -60,8 +60,13 @@ QUANTITIES = {
 
 
 def of_result(
-    result: Result, names: Sequence[str] | None, units: str | Sequence[str] | None, grid: bool
+    result: Result,
+    names: Sequence[str] | None,
+    units: str | Sequence[str] | None,
+    grid: bool,
+    keep_gaps: bool = False,
 ) -> xr.Dataset:
+    """With `keep_gaps`, labelled observations are part of it even if all of them are missing."""
     fields = {name: x for name, x in vars(result).items() if name in QUANTITIES}
     if result.filtered is not None and result.filtered.mean is not result.mean:
         fields |= {f"filtered_{name}": x for name, x in vars(result.filtered).items()}
@@ -72,7 +77,7 @@ def of_result(
     if result._labels is not None:
         y, state = result._labels
         times, time_name = y.times, y.time_name
-        if not y.values.isnan().all():  # as in a forecast
+        if keep_gaps or not y.values.isnan().all():  # as in a forecast
             fields["observed"], obs = y.values, Components.observed(y)
     present = {name: x for name, x in fields.items() if x is not None}
     batch = tuple(result.diverged.shape)

@@ -1,5 +1,6 @@
 """Results on disk."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 
 import xarray as xr
@@ -30,18 +31,25 @@ def save_result(
         if suffix == ".csv":
             write_table(result, partial)
         else:
-            _write_netcdf(result.assign_attrs(storage.header("result", FORMAT_VERSION)), partial)
+            write_netcdf(result.assign_attrs(storage.header("result", FORMAT_VERSION)), partial)
 
 
-def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+def write_netcdf(
+    dataset: xr.Dataset,
+    path: Path,
+    chunks: Mapping[Hashable, tuple[int, ...]] | None = None,
+    unlimited: Sequence[str] = (),
+) -> None:
     # CF allows no fill value on a coordinate. A checksum makes damage an error, and not a number.
     encoding: dict[object, dict[str, object]] = {
         name: {"_FillValue": None} for name, x in dataset.coords.items() if x.dtype.kind == "f"
     }
     numeric = (name for name, x in dataset.data_vars.items() if x.ndim and x.dtype.kind == "f")
     encoding |= {name: {"fletcher32": True} for name in numeric}
+    for name, sizes in (chunks or {}).items():
+        encoding[name] = encoding.get(name, {}) | {"chunksizes": sizes}
     try:
-        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding, unlimited_dims=unlimited)
     except RuntimeError as error:  # the library's answer to a full disk
         raise OSError(f"Could not write to {path.parent}: {error}. Is the disk full?") from error
 
