@@ -6,6 +6,7 @@ from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, SeparableTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.assimilate import assimilate, forecast
+from torchda.core.compiled import CompileWarning
 from torchda.core.constraints import Angles, Bounds
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.divergence import CollapseWarning, DivergenceWarning
@@ -72,6 +73,7 @@ __all__ = [
     "Bounds",
     "Climatology",
     "CollapseWarning",
+    "CompileWarning",
     "CorrelationThreshold",
     "DEnKF",
     "DivergenceWarning",

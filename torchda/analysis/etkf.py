@@ -5,8 +5,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, apply_gains, precise_gains
-from torchda.linalg.basic import add_identity, largest, well_conditioned, widest
-from torchda.linalg.chebyshev import round_bound
+from torchda.core import host
+from torchda.linalg.basic import add_identity, well_conditioned, widest
 from torchda.linalg.newton import inverse_sqrt
 
 
@@ -18,7 +18,7 @@ def smaller_gram(s: Float[Tensor, "*batch N Y"]) -> tuple[Tensor, float]:
     """The smaller of I + S Sᵀ and I + SᵀS, and a bound on its spectrum over the whole batch."""
     gram = _smaller_product(s)
     norm = torch.linalg.vector_norm(gram.detach(), dim=(-2, -1))
-    return add_identity(gram), 1 + round_bound(largest(norm))
+    return add_identity(gram), 1 + host.spectral_bound(norm)
 
 
 class Transform:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, column_lengths, recenter
 from torchda.analysis.etkf import Transform
+from torchda.core import host
 
 ROUNDING = 8  # units in the last place, below which a difference says nothing
 
@@ -67,7 +68,7 @@ def gauss_newton(
         iterate, previous = transform.apply(prior), iterate
         if tolerance:
             moving = _moved(iterate, previous, prior, tolerance)
-            if not moving.any():
+            if not host.is_planned() and not moving.any():  # a graph takes every iteration
                 break
         linearised = transform.undo(misfit_of(iterate))
         if damping:

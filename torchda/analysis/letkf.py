@@ -17,14 +17,14 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, apply_gains, recenter
 from torchda.analysis.neighbourhoods import Neighbourhoods, most_in_reach
+from torchda.core import host
 from torchda.core.noise import Independent, Noise
 from torchda.linalg.basic import (
     default_tolerance,
-    largest,
     well_conditioned,
     widest,
 )
-from torchda.linalg.chebyshev import apply_functions, degree_for, round_bound
+from torchda.linalg.chebyshev import apply_functions, degree_for
 from torchda.linalg.ridge import ridge_solve
 
 Gains = tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]
@@ -66,7 +66,7 @@ def local_gains(
     """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
     # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
     traces = (s * s).sum(-2, keepdim=True) @ taper
-    bound = round_bound(largest(traces))
+    bound = host.spectral_bound(traces)
     degree = degree_for(bound, tolerance or default_tolerance(s.dtype))
     # The exact solver costs as much as some tens of terms for each row of its matrices.
     if degree <= min(max(32 * min(s.shape[-2:]), 128), 2048):

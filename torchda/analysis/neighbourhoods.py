@@ -6,12 +6,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.core import host
 from torchda.core.noise import Independent, Noise
-from torchda.linalg.basic import identity, largest, safe_sqrt, widest
+from torchda.linalg.basic import identity, safe_sqrt, widest
 
 
 def most_in_reach(taper: Float[Tensor, "*batch P Y"]) -> int:
-    return max(1, int(largest((taper > 0).sum(-1))))
+    return max(1, host.count((taper > 0).sum(-1).max()))
 
 
 class Neighbourhoods:

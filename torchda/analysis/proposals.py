@@ -1,13 +1,14 @@
 """How particles move to the next row. A move's score is log(transition / proposal)."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchda.core import host
+from torchda.core.cached import cached_property
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import unchecked
 from torchda.core.laws import Draw, Law, law_around
@@ -49,7 +50,7 @@ class Guided(Bootstrap):
         require_shape("proposal", answer, (shape[-1], *shape[:-1], previous.shape[-1]))
         proposal = law_around("proposal", torch.zeros_like(previous), answer, personal=True)
         # An experiment's empty row is a pure forecast, whatever the others observe.
-        unguided = None if cycle.present is None else transition.draw(cycle.generator.clone_state())
+        unguided = None if cycle.present is None else transition.draw(host.fork(cycle.generator))
         moved, score = proposal.draw(cycle.generator)
         score = score + transition.log_density(moved) - proposal.log_density(moved)
         if cycle.present is None or unguided is None:

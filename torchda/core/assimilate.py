@@ -37,6 +37,7 @@ def assimilate(
     progress: bool | None = None,
     checkpoint_every: int | None = None,
     screen: Value | None = None,
+    compile: bool = False,
 ) -> Result:
     """Run a method over observations.
 
@@ -63,7 +64,7 @@ def assimilate(
     problem, y, limit = _posed(system, y, times, bare_inputs(inputs, labelled), state, screen)
     if labelled is not None and times is not None:
         problem.timeline.check_pace(labelled.times, state)
-    result = _run(method, problem, y, state, record, seed, progress, checkpoint_every, limit)
+    result = _run(method, problem, y, state, record, seed, progress, checkpoint_every, limit, compile=compile)
     return _with_labels(result, problem, labelled)
 
 
@@ -79,10 +80,11 @@ def assimilate_stretch(
     record: Collection[str],
     seed: int,
     screen: Value | None,
+    compile: bool = False,
 ) -> Result:
     """One of many consecutive calls. A smoother that passes back over all rows does so once."""
     problem, y, limit = _posed(system, y, times, inputs, state, screen)
-    return _run(method, problem, y, state, record, seed, False, None, limit, retrace=last)
+    return _run(method, problem, y, state, record, seed, False, None, limit, retrace=last, compile=compile)
 
 
 def forecast(
@@ -158,6 +160,7 @@ def _run(
     checkpoint_every: int | None,
     screen: Tensor | None = None,
     retrace: bool = True,
+    compile: bool = False,
 ) -> Result:
     if checkpoint_every is not None:
         checkpoint_every = require_count("checkpoint_every", checkpoint_every, 1)
@@ -191,7 +194,7 @@ def _run(
             fields |= {"filtered": Estimates(**fields), "log_likelihood": all_rows.log_likelihood}
             return result(last, diverged, **fields)
 
-    loop, bar = Loop(method, y, gaps, record, seed, done, screen), new_bar()
+    loop, bar = Loop(method, y, gaps, record, seed, done, screen, compile), new_bar()
     position = Position(first, diverged, aside, torch.zeros_like(diverged, dtype=torch.bool))
     if checkpoint_every is None or not torch.is_grad_enabled():
         position, history = loop.run(position, bar, problem, constants)

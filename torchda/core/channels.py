@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchda.core.cached import cached_property
 from torchda.core import families
 from torchda.core.laws import Draw, ImplicitLaw, Law, law_around
 from torchda.core.noise import Correlated, Noise

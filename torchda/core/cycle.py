@@ -2,13 +2,16 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.compiler import is_compiling
 
+from torchda.core import host
+from torchda.core.cached import cached_property
 from torchda.core.calling import finite_backward
 from torchda.core.laws import Law
 from torchda.core.noise import Noise
@@ -44,11 +47,12 @@ class Cycle:
         blank: bool,
         stream: tuple[int, int],
         diverged: Bool[Tensor, "*batch"] | None,
+        context: Context | None = None,
     ) -> None:
         self.problem, self.blank, self.row, self.number = problem, blank, row, stream[1]
         self.first = row == 0 and not problem.timeline.continued
-        self.context = problem.timeline.context(row)
-        self._y, self._stream, self._diverged = y, stream, diverged
+        self.context = context or problem.timeline.context(row)
+        self.raw_y, self._stream, self._diverged = y, stream, diverged
         if diverged is not None:
             alive = ~diverged.unsqueeze(-1).expand(*problem.batch, problem.obs_dim)
             present = alive if present is None else present & alive
@@ -70,13 +74,33 @@ class Cycle:
         self, context: Context, y: Float[Tensor, "*batch Y"], present: Bool[Tensor, "*batch Y"]
     ) -> "Cycle":
         """An earlier row again, for a method that keeps a window of observations."""
-        cycle = Cycle(self.problem, 0, y, present, False, self._stream, self._diverged)
-        cycle.context, cycle.first = context, False
-        return cycle
+        return Cycle(self.problem, -1, y, present, False, self._stream, self._diverged, context)
+
+    @classmethod
+    def unnumbered(
+        cls,
+        problem: Problem,
+        context: Context,
+        y: Float[Tensor, "*batch Y"],
+        present: Bool[Tensor, "*batch Y"] | None,
+        blank: bool,
+    ) -> "Cycle":
+        """Any row but the first, for a graph that serves them all. It cannot ask which it is."""
+        unknown: Any = None
+        return cls(problem, unknown, y, present, blank, (unknown, unknown), None, context)
+
+    def again(self, present: Bool[Tensor, "*batch Y"] | None, blank: bool) -> "Cycle":
+        """The same row with other gaps, and with its draws begun anew."""
+        row = self.row, self.raw_y, present, blank, self._stream, self._diverged, self.context
+        return Cycle(self.problem, *row)
+
+    def new_generator(self) -> torch.Generator:
+        return generator_for(*self._stream, self.problem.like.device)
 
     @cached_property
     def generator(self) -> torch.Generator:
-        return generator_for(*self._stream, self.problem.like.device)
+        """An unnumbered cycle has none, and is handed its draws."""
+        return None if self.number is None else self.new_generator()  # type: ignore[return-value]
 
     @cached_property
     def process_noise(self) -> Noise | None:
@@ -93,7 +117,7 @@ class Cycle:
         """
         if self.problem.likelihood.obstacle:
             with self._gaps_guarded():
-                self._whole_obs_noise = self.likelihood(members).pooled()
+                self._whole_obs_noise = self._likelihood_at_gaps(members).pooled()
 
     @cached_property
     def _whole_obs_noise(self) -> Noise:
@@ -112,12 +136,12 @@ class Cycle:
 
     @property
     def observed(self) -> Float[Tensor, "*batch 1 Y"]:
-        return self.mask(self._y.unsqueeze(-2))
+        return self.mask(self.raw_y.unsqueeze(-2))
 
     @cached_property
     def y(self) -> Float[Tensor, "*batch 1 Y"]:
         """The observation, less the mean of its noise."""
-        return self.mask((self._y - self.obs_noise.mean).unsqueeze(-2))
+        return self.mask((self.raw_y - self.obs_noise.mean).unsqueeze(-2))
 
     @property
     def count(self) -> Tensor | int:
@@ -157,7 +181,7 @@ class Cycle:
         """Like `observe`, but with angles as the model gives them."""
         expected = self.problem.likelihood.expected
         predicted = self._apply(expected, rows, self.context)
-        if self.present is not None and predicted.requires_grad and not predicted.isfinite().all():
+        if self.present is not None and predicted.requires_grad and not _finite(predicted):
             with finite_backward():  # the operator may be undefined where nothing is observed
                 predicted = self._apply(expected, rows, self.context)
         return self.mask(predicted)
@@ -173,7 +197,7 @@ class Cycle:
     def log_likelihoods(self, rows: Float[Tensor, "*batch N X"]) -> Float[Tensor, "*batch N"]:
         """log p(y | x) of the components that are present, for each row."""
         with self._gaps_guarded():
-            law, values = self.likelihood(rows), self.observed
+            law, values = self._likelihood_at_gaps(rows), self.observed
             if (circle := self.problem.obs_circle) is not None:
                 values = circle.near(values, law.mean)
             return law.log_density(values, self.present)
@@ -181,7 +205,15 @@ class Cycle:
     def _gaps_guarded(self) -> contextlib.AbstractContextManager[object]:
         """The operator may be undefined where nothing is observed."""
         gaps = self.present is not None and torch.is_grad_enabled()
-        return finite_backward() if gaps else contextlib.nullcontext()
+        return finite_backward() if gaps and not is_compiling() else contextlib.nullcontext()
+
+    def _likelihood_at_gaps(self, rows: Tensor) -> Law:
+        """A graph cannot be guarded, so it serves only where the law is defined everywhere."""
+        law = self.likelihood(rows)
+        if self.present is not None and torch.is_grad_enabled() and host.is_planned():
+            for x in law.tensors():
+                _finite(x)
+        return law
 
     def guarded(self) -> contextlib.AbstractContextManager[object]:
         """A diverged experiment's own parameters or inputs may overflow the borrowed rows too."""
@@ -207,3 +239,7 @@ class Cycle:
     def _apply(self, model: Callable[..., Tensor], rows: Tensor, context: Context) -> Tensor:
         with self.guarded():
             return self.living(model(self.stand_in(rows), context))
+
+
+def _finite(x: Tensor) -> bool:
+    return host.holds(x.isfinite().all())

@@ -35,6 +35,9 @@ def unchecked() -> Iterator[None]:
 
     Where those come from the state, one diverging experiment would stop its whole batch.
     """
+    if torch.compiler.is_compiling():  # a compiled cycle is called inside this context
+        yield
+        return
     token, before = _CHECKING.set(False), Distribution._validate_args
     Distribution.set_default_validate_args(False)
     try:
@@ -42,6 +45,10 @@ def unchecked() -> Iterator[None]:
     finally:
         Distribution.set_default_validate_args(before)
         _CHECKING.reset(token)
+
+
+def _checking() -> bool:
+    return not torch.compiler.is_compiling() and _CHECKING.get()
 
 
 class Gaussian(nn.Module):
@@ -133,7 +140,7 @@ class Gaussian(nn.Module):
             case "cov" if not spread.requires_grad and _is_diagonal(spread):
                 return Independent(mean, widest(diagonal(spread)).sqrt().to(like))
             case "cov":
-                root_of = semidefinite_root if _CHECKING.get() else _unchecked_root
+                root_of = semidefinite_root if _checking() else _unchecked_root
                 return Correlated(mean, root_of(widest(spread)).to(like))
         return Correlated(mean, spread.to(like))
 
@@ -151,7 +158,7 @@ class Gaussian(nn.Module):
                 f"{name} has shape {tuple(spread.shape)}; expected (*batch, {rows}, D). "
                 "For independent components use var=."
             )
-        if _CHECKING.get():
+        if _checking():
             require(f"{role}'s mean", mean.isfinite(), mean, "finite")
             require(name, spread.isfinite(), spread, "finite")
             if axes == 1:

@@ -57,6 +57,10 @@ class Law(ABC):
     def pairwise(self, values: Float[Tensor, "*batch M D"]) -> Float[Tensor, "*batch M N"]:
         """The log-density of every value under every member's distribution."""
 
+    def tensors(self) -> list[Tensor]:
+        """All that it is made from."""
+        return []
+
     def backward_kernel(
         self, log_weights: Float[Tensor, "*batch N"], values: Float[Tensor, "*batch M D"]
     ) -> Float[Tensor, "*batch M N"]:
@@ -86,6 +90,9 @@ class GaussianLaw(Law):
 
     def __init__(self, center: Float[Tensor, "*batch N D"], noise: Noise, personal: bool) -> None:
         self.center, self.noise, self.personal = center, noise, personal
+
+    def tensors(self) -> list[Tensor]:
+        return [self.center, self.noise.mean, self.noise.std]
 
     def _each(self, x: Tensor, axis: int = -2) -> Tensor:
         """Something of the noise's, with an axis for the members."""
@@ -173,6 +180,9 @@ class FamilyLaw(Law):
         if self.distribution.has_rsample or not torch.is_grad_enabled():
             return Draw(values)
         return Draw(values, gradient_only(self._log_prob(noise).movedim(0, -1)))
+
+    def tensors(self) -> list[Tensor]:
+        return [self.center, *families.tensors_of(self.distribution)]
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         return families.moments(self.role, self.distribution, self.center.shape[-1])

@@ -1,7 +1,6 @@
 """The cycles of a run: straight through, or in segments that the backward pass repeats."""
 
-from collections.abc import Callable, Collection, Iterable
-from functools import partial
+from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,14 +10,15 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchda.core import divergence
+from torchda.core.compiled import CompiledStep
 from torchda.core.cycle import Cycle
 from torchda.core.gaps import Gaps
-from torchda.core.history import History, needed
-from torchda.core.innovations import Expectation, diagnose
+from torchda.core.history import History
 from torchda.core.method import Estimate, Method, Smoother
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed
 from torchda.core.state import fill_belief
+from torchda.core.step import Step
 
 
 class Position(NamedTuple):
@@ -42,19 +42,25 @@ class Loop:
         seed: int,
         done: int,
         screen: Float[Tensor, "*batch #Y"] | None,
+        compile: bool = False,
     ) -> None:
-        self._screen, self._watched = screen, screen is not None or "innovation" in record
+        self._screen, self._gaps, self._compile = screen, gaps, compile
         self._method, self._record, self._seed, self._done = method, record, seed, done
         self._stream = derive_seed(seed, "cycles")
         # Zero the gaps before any arithmetic: masking afterwards would leave NaN in the gradient.
-        self._values, self._gaps = y.masked_fill(y.isnan(), 0).unbind(-2), gaps
+        rows = y.masked_fill(y.isnan(), 0).movedim(-2, 0)
+        if compile:  # a graph is made for a row's strides, which must not tell the run's length
+            rows = rows.clone(memory_format=torch.contiguous_format)
+        self._values = rows.unbind()
 
     def run(
         self, position: Position, rows: Iterable[int], problem: Problem, constants: Any
     ) -> tuple[Position, History]:
         history = History(self._method, self._record, problem, self._seed)
+        step = Step(self._method, problem, constants, self._record, self._screen)
+        compiled = CompiledStep(step) if self._compile else None
         for row in rows:
-            position, estimate = self._cycle(position, row, problem, constants)
+            position, estimate = self._cycle(position, row, step, compiled)
             history.add(position.belief, estimate)
         return position, history
 
@@ -81,23 +87,20 @@ class Loop:
         return position, history
 
     def _cycle(
-        self, position: Position, row: int, problem: Problem, constants: Any
+        self, position: Position, row: int, step: Step, compiled: CompiledStep | None
     ) -> tuple[Position, Estimate]:
         belief, diverged, aside, impossible = position
         method, number, blank = self._method, self._done + row, not self._gaps.observed[row]
-        y, present = self._values[row], self._gaps.present(row)
+        given = row, self._values[row], self._gaps.present(row), blank, (self._stream, number)
         while True:
-            cycle_of = partial(
-                Cycle, problem, row, y, stream=(self._stream, number), diverged=aside
-            )
-            start = belief if aside is None else fill_belief(belief, aside, 0)
-            cycle = cycle_of(present, blank)
-            if self._watched:
-                following, estimate = self._watched_step(start, cycle, cycle_of, constants)
+            cycle, finite = Cycle(step.problem, *given, aside), False
+            if aside is not None:
+                following, estimate = step(fill_belief(belief, aside, 0), cycle)
+            elif compiled is None or cycle.first:
+                following, estimate = step(belief, cycle)
             else:
-                following, estimate = self._step(start, cycle, constants)
-            failed = divergence.newly_diverged(estimate, diverged)
-            if failed is None:
+                following, estimate, finite = compiled(belief, cycle)
+            if finite or (failed := divergence.newly_diverged(estimate, diverged)) is None:
                 break
             # Repeat the cycle without them, so that their NaN is in no gradient.
             diverged = diverged.masked_fill(failed, number)
@@ -108,27 +111,3 @@ class Loop:
             if isinstance(method, Smoother) and not cycle.first:
                 following = method.rescue(belief, following, aside)
         return Position(following, diverged, aside, impossible), estimate
-
-    def _step(self, belief: Any, cycle: Cycle, constants: Any) -> tuple[Any, Estimate]:
-        record = needed(self._record, self._method, cycle.problem)
-        following, estimate = self._method.step(belief, cycle, constants, record)
-        return cycle.problem.domain.tidy_belief(following), estimate
-
-    def _watched_step(
-        self, belief: Any, cycle: Cycle, cycle_of: Callable[..., Cycle], constants: Any
-    ) -> tuple[Any, Estimate]:
-        """Make a pure forecast first, with the same draws, and set the observation beside it."""
-        nothing = cycle.problem.like.new_zeros(cycle.problem.obs_dim, dtype=torch.bool)
-        (blank := cycle_of(nothing, True)).shared = []
-        forecast = self._step(belief, blank, constants)[0]
-        expected: Expectation = self._method.expect(forecast, cycle, constants)
-        present, notes = cycle.present, {}
-        if self._screen is not None:
-            notes["rejected"] = rejected = expected.outliers(self._screen)
-            present = ~rejected if present is None else present & ~rejected
-        (cycle := cycle_of(present, cycle.blank)).shared = blank.shared
-        following, estimate = self._step(belief, cycle, constants)
-        if "innovation" in self._record:
-            cycle.replace_noises(None, expected.noise)
-            notes |= diagnose(expected, estimate.mean, cycle)
-        return following, estimate._replace(notes=(estimate.notes or {}) | notes)

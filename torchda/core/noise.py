@@ -5,12 +5,13 @@ These objects live for one run at most, so a cached factor never outlives an opt
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchda.core import host
+from torchda.core.cached import cached_property
 from torchda.core.random import standard_normal
 from torchda.linalg.basic import diagonal, stack_rows
 from torchda.linalg.roots import relative_pivots
@@ -39,7 +40,7 @@ class Noise(ABC):
     @cached_property
     def singular(self) -> bool:
         """Whether it is degenerate anywhere. This reads from the device."""
-        return not self._regular and bool(self.degenerate().any())
+        return not self._regular and not host.holds(~self.degenerate().any())
 
     @property
     def has_density(self) -> bool:

@@ -4,13 +4,13 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchda.core.cached import cached_property
 from torchda.core import channels, families
 from torchda.core.calling import Call, requires
 from torchda.core.distributions import Ensemble, Gaussian

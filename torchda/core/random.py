@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchda.core import host
 from torchda.linalg.basic import widest_dtype
 
 
@@ -37,12 +38,12 @@ def generator_for(seed: int, cycle: int, device: torch.device) -> torch.Generato
 
 
 def standard_normal(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+    return host.draw(torch.randn, shape, generator, like, like.dtype)
 
 
 def uniform(shape: tuple[int, ...], generator: torch.Generator, like: Tensor) -> Tensor:
     """Draws from [0, 1) in the best precision, to tell apart the shares of many particles."""
-    return torch.rand(shape, generator=generator, dtype=widest_dtype(like), device=like.device)
+    return host.draw(torch.rand, shape, generator, like, widest_dtype(like))
 
 
 def cumulative_shares(weights: Float[Tensor, "*batch K"]) -> Float[Tensor, "*batch K"]:

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchda.core import host
+
 Value: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor | Callable[..., Tensor]
 
 
@@ -15,6 +17,8 @@ def to_tensor(name: str, value: Any) -> Tensor:
     """A tensor as it is, and anything else as a copy in NumPy's precision."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     try:
         array = np.array(value, order="C")
         if np.ma.is_masked(value):
@@ -61,7 +65,7 @@ def cast(value: Any, like: Tensor) -> Tensor:
 
 def require(name: str, valid: Tensor, value: Tensor, wanted: str) -> None:
     """Raise unless every entry of `value` is valid, and show the first that is not."""
-    if not valid.all():
+    if not host.holds(valid.all()):
         found = value.detach()[~valid].flatten()[0].item()
         raise ValueError(f"{name} must be {wanted}; got {found:g}.")
 

@@ -27,6 +27,11 @@ def degree_for(bound: float, tolerance: float) -> int:
     return math.ceil(math.log(condition / tolerance) / (2 * math.atanh(condition**-0.5)))
 
 
+def coefficients(function: ScalarFunction, bound: float, degree: int) -> list[float]:
+    """Of f(λ) in the polynomials Tₖ(1 − 2λ / bound). A compiled graph takes them as constants."""
+    return _coefficients(function, bound, degree)
+
+
 @lru_cache(maxsize=1024)
 def _coefficients(function: ScalarFunction, bound: float, degree: int) -> list[float]:
     def on_unit_interval(x: Any) -> Any:
@@ -48,12 +53,12 @@ def apply_functions(
     share the terms wₖ = Tₖ(I − 2M / bound) v. The recurrence runs on the differences wₖ − wₖ₋₁
     (Reinsch's form), which keeps it accurate at the small eigenvalues.
     """
-    first, *others = zip(*(_coefficients(f, bound, degree) for f in functions), strict=True)
+    first, *others = zip(*(coefficients(f, bound, degree) for f in functions), strict=True)
     sums = [coefficient * vectors for coefficient in first]
     term, change = vectors, torch.zeros_like(vectors)
-    for k, coefficients in enumerate(others):
+    for k, weights in enumerate(others):
         change = add_product(change, (-4 if k else -2) / bound, term)
         term = term + change
-        for total, coefficient in zip(sums, coefficients, strict=True):
+        for total, coefficient in zip(sums, weights, strict=True):
             total.add_(term, alpha=coefficient)
     return sums

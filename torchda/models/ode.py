@@ -1,6 +1,5 @@
 """Dynamics from a right-hand side, by the classical Runge-Kutta method."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchda.core import host
 from torchda.core.calling import Call
 from torchda.core.values import (
     Value,
@@ -19,6 +19,7 @@ from torchda.core.values import (
     require_positive,
     store,
 )
+from torchda.linalg.basic import widest
 
 Step = float | Tensor
 
@@ -80,8 +81,9 @@ class Integrated(nn.Module):
         if self.steps is not None or elapsed is None:
             return self.dt if isinstance(self.dt, float) else cast(self.dt, x), self.steps or 1
         # The allowance keeps a rounding error in the times from adding a step.
-        ratio = current(elapsed).max().item() / current(self.dt).min().item()
-        steps = max(1, math.ceil(ratio * (1 - 1e-4)))
+        longest = widest(current(elapsed).detach().max())
+        ratio = longest / cast(self.dt, longest).detach().min()
+        steps = max(1, host.count((ratio * (1 - 1e-4)).ceil()))
         return elapsed / steps, steps
 
 

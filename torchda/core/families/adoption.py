@@ -32,11 +32,12 @@ def adopt(role: str, distribution: Distribution, dim: int, like: Tensor) -> Nois
         )
     while isinstance(distribution, distributions.Independent):
         distribution = distribution.base_dist
+    if type(distribution) is distributions.Normal:
+        loc, scale = (x.to(like) for x in (distribution.loc, distribution.scale))
+        return Independent(loc.expand(*shape[:-1], dim), scale.expand(*shape[:-1], dim))
     # What a distribution caches then stays on the copy, and cannot outlive an optimiser step.
     own = copied(distribution, lambda x: x.to(like if x.is_floating_point() else like.device))
     vars(own).update({name: getattr(own, name).to(like) for name in rules_of(own)})  # integers too
-    if type(own) is distributions.Normal:
-        return Independent(own.loc.expand(*shape[:-1], dim), own.scale.expand(*shape[:-1], dim))
     if type(own) is distributions.MultivariateNormal:
         return Correlated(own.loc, own.scale_tril.mT)
     if type(own) is distributions.LowRankMultivariateNormal:

@@ -11,10 +11,14 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.constraints import Constraint
 
 
+def _is_dependent(rule: Constraint) -> bool:
+    return isinstance(rule, type(constraints.dependent))  # torch's own test cannot be compiled
+
+
 def support_of(distribution: Distribution) -> Constraint:
     with contextlib.suppress(NotImplementedError):
         support = distribution.support
-        if support is not None and not constraints.is_dependent(support):
+        if support is not None and not _is_dependent(support):
             return support
     return constraints.real
 
@@ -49,7 +53,7 @@ def rules_of(distribution: Distribution) -> dict[str, Constraint]:
     return {
         name: rule
         for name, rule in rules.items()
-        if torch.is_tensor(vars(distribution).get(name)) and not constraints.is_dependent(rule)
+        if torch.is_tensor(vars(distribution).get(name)) and not _is_dependent(rule)
     }
 
 

@@ -1,0 +1,188 @@
+"""The cycles of a run through `torch.compile`.
+
+A thin eager part draws the noise, calls one graph for the whole cycle, and reads one number. That
+tells whether the cycle was healthy and whether its `Plan` held. If not, the cycle is made again,
+so no result depends on which plan was tried first.
+"""
+
+import math
+import warnings
+import weakref
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchda.core import host
+from torchda.core.cycle import Cycle
+from torchda.core.distributions import unchecked
+from torchda.core.kernels import Flat, Repeated
+from torchda.core.method import Estimate, Method
+from torchda.core.step import Step
+from torchda.core.timeline import Context
+
+MOST_GRAPHS = 12  # in one run
+
+
+class CompileWarning(RuntimeWarning):
+    """A run with `compile=True` goes on uncompiled."""
+
+
+class Form(NamedTuple):
+    """What a rehearsal shows of a cycle's results, and what tells its graph from others."""
+
+    belief: Any  # its type
+    notes: tuple[str, ...] | None
+    gradients: bool
+    blank: bool
+    complete: bool
+
+
+def perform(step: Step, form: Form, counts: tuple[int, ...], bound: float, tensors: Flat) -> Flat:
+    """The function that is compiled. Its first result is the evidence."""
+    y, present, t, dt, u, *rest = tensors
+    size = len(form.belief._fields)
+    belief, scene = form.belief(*rest[:size]), host.Performance(counts, bound, rest[size:])
+    cycle = Cycle.unnumbered(step.problem, Context(t=t, dt=dt, u=u), y, present, form.blank)
+    outside, host.stage.scene = host.stage.scene, scene
+    following, estimate = step(belief, cycle)
+    host.stage.scene = outside
+
+    for x in (estimate.mean + estimate.var, estimate.log_likelihood):
+        if x is not None:
+            scene.holds(x.sum().isfinite())
+    notes = (estimate.notes or {}).values()
+    return [scene.evidence(y), *map(_standard, following), *estimate[:-1], *notes]
+
+
+def _standard(x: Tensor) -> Tensor:
+    """With the usual strides. A graph is made for those of its inputs."""
+    return x.clone(memory_format=torch.contiguous_format) if x.ndim else x
+
+
+class CompiledStep:
+    """A `Step` of one run, for any cycle but the first in which no experiment is set aside."""
+
+    def __init__(self, step: Step) -> None:
+        self._step, self._like = step, step.problem.like
+        self._latest: dict[tuple[bool, bool], tuple[Form, host.Plan]] = {}
+        self._graphs: dict[tuple[Form, host.Plan], Repeated] = {}
+        self._own: Any = None  # the last belief that a graph gave
+        self._failed = _known_to_fail(step)
+
+    def __call__(self, belief: Any, cycle: Cycle) -> tuple[Any, Estimate, bool]:
+        """The next belief, its estimate, and whether that is known to be finite."""
+        kind = cycle.blank, cycle.present is None
+        if kind in self._latest and (done := self._performed(belief, cycle, *self._latest[kind])):
+            return *done, True
+        self._latest.pop(kind, None)
+        if self._failed:
+            return *self._step(belief, cycle), False
+
+        outside = host.stage.scene
+        host.stage.scene = rehearsal = host.Rehearsal()
+        try:
+            following, estimate = self._step(belief, cycle)
+        finally:
+            host.stage.scene = outside
+        # A smoother's window grows at first, and each of its sizes would be another graph.
+        steady = type(belief) is type(following) and _shapes(belief) == _shapes(following)
+        if steady and rehearsal.usual and rehearsal.plan.bound < math.inf:
+            notes = None if estimate.notes is None else tuple(estimate.notes)
+            gradients = any(x.requires_grad for x in following)
+            form = Form(type(belief), notes, gradients, *kind)
+            if done := self._performed(belief, cycle, form, rehearsal.plan):
+                return *done, True
+        return following, estimate, False
+
+    def _performed(
+        self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan
+    ) -> tuple[Any, Estimate] | None:
+        tensors = self._tensors(belief, cycle, form, plan)
+        for _ in host.BOUNDS:
+            if (results := self._run(form, plan, tensors)) is None:
+                break
+            bound = host.coarse_bound(results[0].item())
+            if bound == plan.bound:
+                self._latest[form.blank, form.complete] = form, plan
+                return self._unpacked(form, results)
+            if bound == math.inf:
+                break
+            plan = plan._replace(bound=bound)
+        return None
+
+    def _tensors(self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan) -> Flat:
+        if belief is not self._own:
+            belief = [_standard(x) for x in belief]
+        if form.gradients:  # or the first cycle after `.detach()` would need a graph of its own
+            belief = [x if x.requires_grad else _variable(x) for x in belief]
+        present = cycle.present
+        if present is not None:
+            present = present.expand(*self._step.problem.batch, -1)
+        given: Any = present, *cycle.context.values()
+        row = [None if x is None else _standard(x) for x in given]
+        return [cycle.raw_y, *row, *belief, *plan.draws(cycle.new_generator, self._like.device)]
+
+    def _run(self, form: Form, plan: host.Plan, tensors: Flat) -> Flat | None:
+        if self._failed:
+            return None
+        try:
+            if (graph := self._graphs.get((form, plan))) is None:
+                if len(self._graphs) >= MOST_GRAPHS:
+                    return None
+                step = self._step
+                variant = type(step.method), form, plan, step.record, step.problem.batch
+                graph = Repeated(perform, variant, step, form, plan.counts, plan.bound)
+                self._graphs[form, plan] = graph
+            with unchecked():
+                return graph(tensors)
+        except Exception as error:  # the rehearsal had none, so it comes from compiling
+            self._failed = True
+            _report(self._step, error)
+            return None
+
+    def _unpacked(self, form: Form, results: Flat) -> tuple[Any, Estimate]:
+        first = 1 + len(form.belief._fields)
+        last = first + len(Estimate._fields) - 1
+        notes = None if form.notes is None else dict(zip(form.notes, results[last:], strict=True))
+        self._own = form.belief(*results[1:first])
+        return self._own, Estimate(*results[first:last], notes)
+
+
+def _shapes(belief: Any) -> list[torch.Size]:
+    return [x.shape for x in belief]
+
+
+def _variable(x: Tensor) -> Tensor:
+    return x.detach().requires_grad_(x.is_floating_point())
+
+
+_without_compiler: set[str] = set()  # the types of device
+_failures: weakref.WeakKeyDictionary[Method, list[Any]] = weakref.WeakKeyDictionary()
+
+
+def _parts(step: Step) -> tuple[Any, ...]:
+    system = step.problem.system
+    return step.record, system.dynamics, system.observation, system.obs_noise, system.process_noise
+
+
+def _known_to_fail(step: Step) -> bool:
+    """An attempt takes seconds, so a training loop must not make one in each step."""
+    failed = _parts(step) in _failures.get(step.method, ())
+    return failed or step.problem.like.device.type in _without_compiler
+
+
+def _report(step: Step, error: Exception) -> None:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    cause = next(iter(lines), type(error).__name__)
+    if lacking := [x for x in lines if "InvalidCxxCompiler" in x or "riton" in x]:
+        _without_compiler.add(step.problem.like.device.type)
+        message = f"No compiler works here, so compile=True runs uncompiled. {lacking[0]}"
+    else:
+        _failures.setdefault(step.method, []).append(_parts(step))
+        places = [line for line in lines if line.startswith('File "')]
+        message = (
+            f"This {type(step.method).__name__}'s cycle cannot be compiled, so it runs "
+            f"uncompiled. {cause} {places[-1] if places else ''}"
+        )
+    warnings.warn(message.strip(), CompileWarning, stacklevel=9)
