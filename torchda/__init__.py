@@ -6,10 +6,10 @@ from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, SeparableTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
 from torchda.core.assimilate import assimilate, forecast
-from torchda.core.compiled import CompileWarning
 from torchda.core.constraints import Angles, Bounds
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.divergence import CollapseWarning, DivergenceWarning
+from torchda.core.fallback import CompileWarning
 from torchda.core.mixture import Mixture
 from torchda.core.observations import Observations
 from torchda.core.result import Result

@@ -13,7 +13,6 @@ Both modules return something to add, so zeros give the classical filter. Each m
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -174,8 +173,8 @@ def _checked(name: str, found: Any, shape: tuple[int, ...], like: Tensor) -> Ten
     """The last two axes must be whole, so that no axis is taken for another."""
     shape = tuple(shape)
     if isinstance(found, Tensor) and found.shape[-2:] == shape[-2:] and found.ndim <= len(shape):
-        sizes = np.array(found.shape)
-        if ((sizes == 1) | (sizes == shape[-found.ndim :])).all():
+        sizes = zip(found.shape, shape[-found.ndim :], strict=True)
+        if all(size in (1, wanted) for size, wanted in sizes):
             return found.to(like).expand(shape)
     what = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
     raise ValueError(f"{name} returned {what}; expected a tensor of shape {shape}.")

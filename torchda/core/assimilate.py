@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +15,22 @@ from torchda.core.labelled import bare_inputs, labels_apart
 from torchda.core.loop import Loop, Position
 from torchda.core.method import Method
 from torchda.core.observations import Observations
+from torchda.core.precision import networks_only
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed, generator_for, resolve_seed
 from torchda.core.result import Estimates, Result
 from torchda.core.state import State
 from torchda.core.system import StateSpaceModel
 from torchda.core.timeline import Timeline
-from torchda.core.values import Value, require_count
+from torchda.core.values import Value, require_count, require_flag
+
+
+class _Options(NamedTuple):
+    record: Collection[str]
+    seed: int | None
+    progress: bool | None
+    checkpoint_every: int | None
+    compile: bool
 
 
 def assimilate(
@@ -58,13 +67,18 @@ def assimilate(
             must not change before that pass.
         screen: Treat an observation as a gap if it lies more than this many standard deviations
             from its forecast, and report it in `.rejected`. One number, or (*batch, Y).
+        compile: Run each cycle through `torch.compile`, which at first takes seconds to minutes.
+            The draws are the same, and the results agree to the solvers' tolerance. What cannot
+            be compiled runs uncompiled, with a `CompileWarning`.
     """
     arguments.check_roles(method, system, state)
     y, times, labelled = labels_apart(y, times)
-    problem, y, limit = _posed(system, y, times, bare_inputs(inputs, labelled), state, screen)
-    if labelled is not None and times is not None:
-        problem.timeline.check_pace(labelled.times, state)
-    result = _run(method, problem, y, state, record, seed, progress, checkpoint_every, limit, compile=compile)
+    options = _Options(record, seed, progress, checkpoint_every, compile)
+    with networks_only():
+        problem, y, limit = _posed(system, y, times, bare_inputs(inputs, labelled), state, screen)
+        if labelled is not None and times is not None:
+            problem.timeline.check_pace(labelled.times, state)
+        result = _run(method, problem, y, state, options, limit)
     return _with_labels(result, problem, labelled)
 
 
@@ -83,8 +97,10 @@ def assimilate_stretch(
     compile: bool = False,
 ) -> Result:
     """One of many consecutive calls. A smoother that passes back over all rows does so once."""
-    problem, y, limit = _posed(system, y, times, inputs, state, screen)
-    return _run(method, problem, y, state, record, seed, False, None, limit, retrace=last, compile=compile)
+    with networks_only():
+        problem, y, limit = _posed(system, y, times, inputs, state, screen)
+        options = _Options(record, seed, False, None, compile)
+        return _run(method, problem, y, state, options, limit, retrace=last)
 
 
 def forecast(
@@ -99,6 +115,7 @@ def forecast(
     seed: int | None = None,
     progress: bool | None = None,
     checkpoint_every: int | None = None,
+    compile: bool = False,
 ) -> Result:
     """Run `steps` rows ahead of a state, with no observations. The options are `assimilate`'s.
 
@@ -112,9 +129,11 @@ def forecast(
         like = like.to(system._like().device)
     empty = times if isinstance(times, Observations) else like.new_full((steps, 1), torch.nan)
     _, times, labelled = labels_apart(empty, times)
-    problem = _problem(system, steps, times, bare_inputs(inputs, labelled), state, like, None)
-    y = like.new_full((steps, problem.obs_dim), torch.nan)
-    result = _run(method, problem, y, state, record, seed, progress, checkpoint_every)
+    options = _Options(record, seed, progress, checkpoint_every, compile)
+    with networks_only():
+        problem = _problem(system, steps, times, bare_inputs(inputs, labelled), state, like, None)
+        y = like.new_full((steps, problem.obs_dim), torch.nan)
+        result = _run(method, problem, y, state, options)
     return _with_labels(result, problem, labelled)
 
 
@@ -154,14 +173,12 @@ def _run(
     problem: Problem,
     y: Tensor,
     state: State | None,
-    record: Collection[str],
-    seed: int | None,
-    progress: bool | None,
-    checkpoint_every: int | None,
+    options: _Options,
     screen: Tensor | None = None,
     retrace: bool = True,
-    compile: bool = False,
 ) -> Result:
+    record, seed, progress, checkpoint_every, compile = options
+    compile = require_flag("compile", compile)
     if checkpoint_every is not None:
         checkpoint_every = require_count("checkpoint_every", checkpoint_every, 1)
     record = arguments.records(record, method)

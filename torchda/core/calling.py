@@ -5,9 +5,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import nn
 from torch.autograd.graph import saved_tensors_hooks
 
+from torchda.core.precision import autocast_for
 from torchda.linalg.autograd import outer_hooks
 
 
@@ -71,6 +73,7 @@ class Call:
         subject: bool | str = True,
     ) -> None:
         self.role, self.function = role, function
+        self._autocast = autocast_for(function)
         parameters = parameters_of(function) or {}
         self._keyword: str | None = None
         if subject and parameters:
@@ -98,5 +101,8 @@ class Call:
             if available[name] is not None or name in self._required
         }
         if self._keyword is not None:
-            return self.function(**{self._keyword: subject[0]}, **named)
-        return self.function(*subject, **named)
+            subject, named[self._keyword] = (), subject[0]
+        if self._autocast is None:
+            return self.function(*subject, **named)
+        with torch.autocast(*self._autocast):
+            return self.function(*subject, **named)

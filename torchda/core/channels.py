@@ -9,8 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchda.core.cached import cached_property
 from torchda.core import families
+from torchda.core.cached import cached_property
 from torchda.core.laws import Draw, ImplicitLaw, Law, law_around
 from torchda.core.noise import Correlated, Noise
 from torchda.core.operator import Operator

@@ -6,26 +6,21 @@ so no result depends on which plan was tried first.
 """
 
 import math
-import warnings
-import weakref
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchda.core import host
+from torchda.core import fallback, host
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import unchecked
 from torchda.core.kernels import Flat, Repeated
-from torchda.core.method import Estimate, Method
+from torchda.core.method import Estimate
 from torchda.core.step import Step
 from torchda.core.timeline import Context
+from torchda.linalg.basic import keep_scratch_memory
 
 MOST_GRAPHS = 12  # in one run
-
-
-class CompileWarning(RuntimeWarning):
-    """A run with `compile=True` goes on uncompiled."""
 
 
 class Form(NamedTuple):
@@ -68,7 +63,8 @@ class CompiledStep:
         self._latest: dict[tuple[bool, bool], tuple[Form, host.Plan]] = {}
         self._graphs: dict[tuple[Form, host.Plan], Repeated] = {}
         self._own: Any = None  # the last belief that a graph gave
-        self._failed = _known_to_fail(step)
+        self._failed = fallback.is_ruled_out(step)
+        keep_scratch_memory()
 
     def __call__(self, belief: Any, cycle: Cycle) -> tuple[Any, Estimate, bool]:
         """The next belief, its estimate, and whether that is known to be finite."""
@@ -121,7 +117,7 @@ class CompiledStep:
             present = present.expand(*self._step.problem.batch, -1)
         given: Any = present, *cycle.context.values()
         row = [None if x is None else _standard(x) for x in given]
-        return [cycle.raw_y, *row, *belief, *plan.draws(cycle.new_generator, self._like.device)]
+        return [cycle._y, *row, *belief, *plan.draws(cycle.new_generator, self._like.device)]
 
     def _run(self, form: Form, plan: host.Plan, tensors: Flat) -> Flat | None:
         if self._failed:
@@ -138,7 +134,7 @@ class CompiledStep:
                 return graph(tensors)
         except Exception as error:  # the rehearsal had none, so it comes from compiling
             self._failed = True
-            _report(self._step, error)
+            fallback.report(self._step, error)
             return None
 
     def _unpacked(self, form: Form, results: Flat) -> tuple[Any, Estimate]:
@@ -155,34 +151,3 @@ def _shapes(belief: Any) -> list[torch.Size]:
 
 def _variable(x: Tensor) -> Tensor:
     return x.detach().requires_grad_(x.is_floating_point())
-
-
-_without_compiler: set[str] = set()  # the types of device
-_failures: weakref.WeakKeyDictionary[Method, list[Any]] = weakref.WeakKeyDictionary()
-
-
-def _parts(step: Step) -> tuple[Any, ...]:
-    system = step.problem.system
-    return step.record, system.dynamics, system.observation, system.obs_noise, system.process_noise
-
-
-def _known_to_fail(step: Step) -> bool:
-    """An attempt takes seconds, so a training loop must not make one in each step."""
-    failed = _parts(step) in _failures.get(step.method, ())
-    return failed or step.problem.like.device.type in _without_compiler
-
-
-def _report(step: Step, error: Exception) -> None:
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-    cause = next(iter(lines), type(error).__name__)
-    if lacking := [x for x in lines if "InvalidCxxCompiler" in x or "riton" in x]:
-        _without_compiler.add(step.problem.like.device.type)
-        message = f"No compiler works here, so compile=True runs uncompiled. {lacking[0]}"
-    else:
-        _failures.setdefault(step.method, []).append(_parts(step))
-        places = [line for line in lines if line.startswith('File "')]
-        message = (
-            f"This {type(step.method).__name__}'s cycle cannot be compiled, so it runs "
-            f"uncompiled. {cause} {places[-1] if places else ''}"
-        )
-    warnings.warn(message.strip(), CompileWarning, stacklevel=9)

@@ -52,7 +52,7 @@ class Cycle:
         self.problem, self.blank, self.row, self.number = problem, blank, row, stream[1]
         self.first = row == 0 and not problem.timeline.continued
         self.context = context or problem.timeline.context(row)
-        self.raw_y, self._stream, self._diverged = y, stream, diverged
+        self._y, self._stream, self._diverged = y, stream, diverged
         if diverged is not None:
             alive = ~diverged.unsqueeze(-1).expand(*problem.batch, problem.obs_dim)
             present = alive if present is None else present & alive
@@ -91,7 +91,7 @@ class Cycle:
 
     def again(self, present: Bool[Tensor, "*batch Y"] | None, blank: bool) -> "Cycle":
         """The same row with other gaps, and with its draws begun anew."""
-        row = self.row, self.raw_y, present, blank, self._stream, self._diverged, self.context
+        row = self.row, self._y, present, blank, self._stream, self._diverged, self.context
         return Cycle(self.problem, *row)
 
     def new_generator(self) -> torch.Generator:
@@ -136,12 +136,12 @@ class Cycle:
 
     @property
     def observed(self) -> Float[Tensor, "*batch 1 Y"]:
-        return self.mask(self.raw_y.unsqueeze(-2))
+        return self.mask(self._y.unsqueeze(-2))
 
     @cached_property
     def y(self) -> Float[Tensor, "*batch 1 Y"]:
         """The observation, less the mean of its noise."""
-        return self.mask((self.raw_y - self.obs_noise.mean).unsqueeze(-2))
+        return self.mask((self._y - self.obs_noise.mean).unsqueeze(-2))
 
     @property
     def count(self) -> Tensor | int:

@@ -21,11 +21,10 @@ _last = threading.local()  # `.call` is the code that ran, with its inputs and i
 
 def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Code:
     """Turn a traced graph into machine code."""
-    import os, json
     from torch._inductor.compile_fx import compile_fx
 
     # On small matrices, a call from Python costs more than the product that it asks for.
-    options = {"cpp_wrapper": all(x.is_cpu for x in inputs)} | json.loads(os.environ.get("OPT", "{}"))
+    options = {"cpp_wrapper": all(x.is_cpu for x in inputs)}
     # A donated buffer would forbid `retain_graph=True`.
     with torch._functorch.config.patch(donated_buffer=False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="torch")

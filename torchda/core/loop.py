@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchda.core import divergence
+from torchda.core import divergence, precision
 from torchda.core.compiled import CompiledStep
 from torchda.core.cycle import Cycle
 from torchda.core.gaps import Gaps
@@ -75,10 +75,12 @@ class Loop:
         def segment(start: Position, rows: list[int], _: Tensor) -> tuple[Position, History]:
             # A problem and the constants cache factors on first use. With new ones each time,
             # the repeat does just what the first pass did.
-            own = Problem(problem.system, problem.timeline, problem.like, problem.state_dim)
-            own.admit("the run", problem.batch)
-            return self.run(start, rows, own, self._method.prepare(own))
+            with precision.networks_only(autocast):
+                own = Problem(problem.system, problem.timeline, problem.like, problem.state_dim)
+                own.admit("the run", problem.batch)
+                return self.run(start, rows, own, self._method.prepare(own))
 
+        autocast = precision.asked()
         history, remaining = History(self._method, self._record, problem, self._seed), iter(rows)
         while part := list(islice(remaining, length)):
             # The tensor names the device whose global generator, as for dropout, is rewound.

@@ -81,6 +81,10 @@ class Method(nn.Module, ABC):
             f"{type(self).__name__} gives no innovations, so it can neither record nor screen them."
         )
 
+    def obstacle_to_compiling(self, constants: Any) -> str | None:
+        """Why its cycles are not all the same tensor operations, if that is known beforehand."""
+        return None
+
     def collapse(self) -> tuple[int, str]:
         """From a method that gives an effective size: its most, and what to try if it collapses."""
         raise NotImplementedError
@@ -98,6 +102,11 @@ class Smoother(Method):
     def held(self, belief: Any) -> int:
         """The number of rows in a belief, the last one included: at most lag + 1."""
         return int(belief.earlier.shape[-2]) + 1
+
+    def obstacle_to_compiling(self, constants: Any) -> str | None:
+        if self.lag is None:
+            return "It keeps every row, so each cycle has another size."
+        return super().obstacle_to_compiling(constants)
 
     @abstractmethod
     def rescue(self, before: Any, after: Any, failed: Bool[Tensor, "*batch"]) -> Any:

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchda.core.cached import cached_property
 from torchda.core import channels, families
+from torchda.core.cached import cached_property
 from torchda.core.calling import Call, requires
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.domain import Domain

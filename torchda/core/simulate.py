@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchda.core import arguments, divergence
 from torchda.core.labelled import unlabelled
+from torchda.core.precision import networks_only
 from torchda.core.problem import Problem
 from torchda.core.random import derive_seed, generator_for, resolve_seed
 from torchda.core.system import StateSpaceModel, stated_dim
@@ -33,25 +34,28 @@ def simulate(
     arguments.check_system(system)
     steps, like = require_count("steps", steps, 1), system._like()
     timeline = Timeline(steps, unlabelled(None, times)[1], inputs, None, system.dynamics, like)
-    problem = Problem.fitting(system, timeline, like, stated_dim(system.obs_noise))
-    problem.warn_of_surprises()
     sizes = batch if isinstance(batch, Sequence) else (batch,)
-    problem.admit("batch", [require_count("Each size in batch", size, 1) for size in sizes])
     generator = generator_for(derive_seed(resolve_seed(seed), "truth"), 0, like.device)
+    with networks_only():
+        problem = Problem.fitting(system, timeline, like, stated_dim(system.obs_noise))
+        problem.warn_of_surprises()
+        problem.admit("batch", [require_count("Each size in batch", size, 1) for size in sizes])
+        truth, y = _drawn(problem, generator)
+    failures = divergence.first_failure(torch.cat([truth, y], dim=-1))
+    divergence.report(failures, "Try a shorter model step, or a prior nearer the attractor.")
+    return truth, y
 
+
+def _drawn(problem: Problem, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     x, states, observations = _first_truth(problem, generator), [], []
-    for row in range(steps):
-        context = timeline.context(row)
+    for row in range(problem.timeline.rows):
+        context = problem.timeline.context(row)
         if row:
             x = problem.transition.law(x, context).draw(generator).values
         states.append(x := problem.domain.shown(x))
         observations.append(problem.likelihood.law(x, context).draw(generator).values)
     truth, y = torch.cat(states, dim=-2), torch.cat(observations, dim=-2)
-    if problem.obs_circle is not None:
-        y = problem.obs_circle.wrap(y)
-    failures = divergence.first_failure(torch.cat([truth, y], dim=-1))
-    divergence.report(failures, "Try a shorter model step, or a prior nearer the attractor.")
-    return truth, y
+    return truth, y if problem.obs_circle is None else problem.obs_circle.wrap(y)
 
 
 def _first_truth(problem: Problem, generator: torch.Generator) -> Float[Tensor, "*batch 1 X"]:

@@ -17,7 +17,7 @@ def to_tensor(name: str, value: Any) -> Tensor:
     """A tensor as it is, and anything else as a copy in NumPy's precision."""
     if isinstance(value, Tensor):
         return value
-    if isinstance(value, float):
+    if isinstance(value, float) or (torch.compiler.is_compiling() and isinstance(value, list)):
         return torch.tensor(value, dtype=torch.float64, device="cpu")
     try:
         array = np.array(value, order="C")

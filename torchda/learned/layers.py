@@ -15,8 +15,11 @@ def zeroed_layer(inputs: int, outputs: int) -> nn.Linear:
 
 
 def linear(layer: nn.Module, x: Tensor) -> Tensor:
-    """Apply a layer in the data's precision, whichever one it was trained in."""
-    return nn.functional.linear(x, cast(layer.weight, x), cast(layer.bias, x))
+    """Apply a layer in the data's precision, whichever one it was trained in.
+
+    Autocast may round the product, but not what follows: bfloat16 has no 1.01.
+    """
+    return nn.functional.linear(x, cast(layer.weight, x), cast(layer.bias, x)).to(x.dtype)
 
 
 def gather(

@@ -82,6 +82,11 @@ class EnsembleFilter(EnsembleMethod):
         fixed = self.localization is not None and not by_correlation(self.localization)
         return super().fixed_taper(problem) if fixed else None
 
+    def obstacle_to_compiling(self, constants: Constants) -> str | None:
+        if constants.traceable:
+            return None
+        return "Tiles and moving observations are chosen anew on the host."
+
     def check(self, belief: Any, problem: Problem) -> None:
         super().check(belief, problem)
         size = self._memory_size()
