@@ -101,7 +101,8 @@ class Call:
             if available[name] is not None or name in self._required
         }
         if self._keyword is not None:
-            subject, named[self._keyword] = (), subject[0]
+            named[self._keyword] = subject[0]
+            subject = ()
         if self._autocast is None:
             return self.function(*subject, **named)
         with torch.autocast(*self._autocast):

@@ -142,7 +142,7 @@ class CompiledStep:
         last = first + len(Estimate._fields) - 1
         notes = None if form.notes is None else dict(zip(form.notes, results[last:], strict=True))
         self._own = form.belief(*results[1:first])
-        return self._own, Estimate(*results[first:last], notes)
+        return self._own, Estimate._make([*results[first:last], notes])
 
 
 def _shapes(belief: Any) -> list[torch.Size]:

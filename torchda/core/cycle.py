@@ -98,9 +98,9 @@ class Cycle:
         return generator_for(*self._stream, self.problem.like.device)
 
     @cached_property
-    def generator(self) -> torch.Generator:
+    def generator(self) -> Any:
         """An unnumbered cycle has none, and is handed its draws."""
-        return None if self.number is None else self.new_generator()  # type: ignore[return-value]
+        return None if self.number is None else self.new_generator()
 
     @cached_property
     def process_noise(self) -> Noise | None:

@@ -19,7 +19,7 @@ GRAPHS = 7  # for one function: PyTorch gives up after its eighth
 _last = threading.local()  # `.call` is the code that ran, with its inputs and its outputs
 
 
-def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Code:
+def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     """Turn a traced graph into machine code."""
     from torch._inductor.compile_fx import compile_fx
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchda.core.distributions import Ensemble, Gaussian
 from torchda.core.geometry import Geometry
+from torchda.core.precision import networks_only
 from torchda.core.random import resolve_seed
 from torchda.core.values import Value, current, require, require_count
 from torchda.inverse import outputs as simulator
@@ -205,7 +206,8 @@ class Inversion:
             if self._bounds is not None:
                 jacobian = jacobian * self._bounds.slope(old.trial).unsqueeze(-2)
         run = run._replace(group=group, outputs=run.outputs.where(used, 0), jacobian=jacobian)
-        new = self._method.step(old._replace(converged=idle), run, self._problem)
+        with networks_only():
+            new = self._method.step(old._replace(converged=idle), run, self._problem)
         if not idle.any():
             return new
         names = [name for name in Progress._fields if name != "memory"]
