@@ -52,11 +52,6 @@ class Patch(NamedTuple):
 Taper = Float[Tensor, "*batch tiles L P"]
 
 
-def support_of(localization: Any) -> float | None:
-    """The reach of a taper that can be used as it is on any part of the state."""
-    return None if tells_variables_apart(localization) else reach_of(localization)
-
-
 def calls_for_tiles(problem: Problem) -> bool:
     return problem.state_dim * problem.obs_dim > DENSE_PAIRS and problem.geometry is not None
 

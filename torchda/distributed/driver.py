@@ -68,7 +68,7 @@ def assimilate(
             saved.require_same(marks, rows)
         if team.rank == 0:
             problem.warn_of_surprises()
-        region = Region(team, method, setting.reach, problem, split)
+        region = Region(team, method, problem, split)
         numbers, variables = split[team.rank], region.state.own_columns
         estimates, first = problem.like.new_empty(2, rows, len(variables)), 0
         if saved is not None and saved.rows:
@@ -82,7 +82,10 @@ def assimilate(
             cycle = _cycle(setting, row, (derive_seed(seed, "cycles"), done + row))
             if not cycle.first:
                 own = members.propagate(team, own, split, cycle, seed)
-            predicted = None if cycle.blank else region.predict(own, cycle)
+            predicted = None
+            if not cycle.blank:
+                region.follow(cycle)
+                predicted = region.predict(own, cycle)
             # One name for both layouts, so that neither outlives its use.
             own = region.state.to_columns(own)
             own, estimate = region.update(own, predicted, cycle)

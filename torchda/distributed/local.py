@@ -12,9 +12,12 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchda.analysis.ensemble import center
+from torchda.analysis.localization import OFFERED, Localization, reach_of, tells_variables_apart
 from torchda.analysis.schemes import RelaxToPrior, RelaxToPriorSpread
+from torchda.core.calling import Call
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import Gaussian
+from torchda.core.geometry import Geometry
 from torchda.core.method import Estimate
 from torchda.core.noise import Correlated, Independent, Noise
 from torchda.core.problem import Problem
@@ -35,42 +38,26 @@ class Region:
         state: Between each rank's members and each rank's variables.
     """
 
-    def __init__(
-        self, team: Team, method: LETKF, reach: float, problem: Problem, split: list[range]
-    ) -> None:
-        geometry, self._whole_method = problem.geometry, method
+    def __init__(self, team: Team, method: LETKF, problem: Problem, split: list[range]) -> None:
+        geometry = problem.system._places()
         assert geometry is not None
+        self._team, self._whole_method, self._split, self._like = team, method, split, problem.like
         self.state = Transposition(team, split, regions.share_out(team, geometry))
         variables = self.state.own_columns
-        self._images = Transposition(team, split, regions.nearby(team, geometry, variables, reach))
-        near, unit = self._images.own_columns, Gaussian(std=1.0)
-        # Only its sizes and places count. Each cycle brings the predictions and their noise.
-        system = StateSpaceModel(
-            torch.nn.Identity(),
-            lambda x: x.new_zeros(*x.shape[:-1], len(near)),
-            unit,
-            unit,
-            geometry=regions.restricted(geometry, variables, near),
-        )
-        timeline = Timeline(1, None, None, None, None, problem.like)
-        self._problem = Problem(system, timeline, problem.like, len(variables))
-        inflations = {
+        self._geometry = regions.restricted(geometry, "state", variables)
+        self._inflations = {
             name: _restricted_inflation(name, getattr(method, name), variables, problem.state_dim)
             for name in ("inflation", "forecast_inflation")
         }
-        self._method = LETKF(
-            method.members,
-            localization=method.localization,
-            exact=method.exact,
-            tolerance=method.tolerance,
-            **inflations,
-        )
-        self._constants = self._method.prepare(self._problem)
-        if self._problem.batch:
-            raise ValueError(
-                "A distributed run is one experiment, but the method's parameters have the batch "
-                f"shape {self._problem.batch}. Tune them with torchda.assimilate."
-            )
+        self._pose(self._geometry._at(problem.timeline.context(0)["t"]))
+
+    def follow(self, cycle: Cycle) -> None:
+        """Where the observations move, find those that are near in this row."""
+        if self._geometry.times is not None:
+            geometry = self._geometry._at(cycle.context["t"])
+            geometry._require_placed(cycle.present, cycle.context["t"])
+            if cycle.row:
+                self._pose(geometry)
 
     def predict(self, own: Float[Tensor, "n X"], cycle: Cycle) -> Float[Tensor, "N y"]:
         """Every member's predictions of the observations near this region."""
@@ -93,6 +80,60 @@ class Region:
             return belief.ensemble, estimate
         # With the whole row's cycle, all regions rotate alike, even those that see only gaps.
         return self._whole_method.mix(center(belief.ensemble), cycle).members, estimate
+
+    def _pose(self, geometry: Geometry) -> None:
+        """Make the region a problem of its own, with the observations that are near it."""
+        whole, variables = self._whole_method, self.state.own_columns
+        localization = whole.localization
+        assert localization is not None
+        wanted = regions.nearby(self._team, geometry, localization)
+        self._images = Transposition(self._team, self._split, wanted)
+        near, unit = self._images.own_columns, Gaussian(std=1.0)
+        # Only its sizes and places count. Each cycle brings the predictions and their noise.
+        system = StateSpaceModel(
+            torch.nn.Identity(),
+            lambda x: x.new_zeros(*x.shape[:-1], len(near)),
+            unit,
+            unit,
+            geometry=regions.restricted(geometry, "obs", near),
+        )
+        timeline = Timeline(1, None, None, None, None, self._like)
+        self._problem = Problem(system, timeline, self._like, len(variables))
+        if tells_variables_apart(localization):
+            localization = _Renumbered(localization, variables, near)
+        self._method = LETKF(
+            whole.members,
+            localization=localization,
+            exact=whole.exact,
+            tolerance=whole.tolerance,
+            **self._inflations,
+        )
+        self._constants = self._method.prepare(self._problem)
+        if self._problem.batch:
+            raise ValueError(
+                "A distributed run is one experiment, but the method's parameters have the batch "
+                f"shape {self._problem.batch}. Tune them with torchda.assimilate."
+            )
+
+
+class _Renumbered:
+    """A taper that knows the variables and observations by their indices in the whole problem."""
+
+    def __init__(self, taper: Localization, variables: Tensor, near: Tensor) -> None:
+        self._call = Call("localization", taper, OFFERED)
+        self._variables, self._near = variables, near
+        self.support, self.vertical_support = reach_of(taper), reach_of(taper, "vertical_support")
+
+    def __call__(
+        self,
+        distance: Tensor,
+        offset: Tensor,
+        observation: Tensor,
+        variable: Tensor,
+        rise: Tensor | None = None,
+    ) -> Tensor:
+        pair = {"observation": self._near[observation], "variable": self._variables[variable]}
+        return self._call(distance, offset=offset, rise=rise, **pair)
 
 
 class _LocalCycle(Cycle):

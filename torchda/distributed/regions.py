@@ -1,5 +1,6 @@
 """Which rank analyses which variables, and which observations it needs for them."""
 
+import copy
 from itertools import chain
 
 import numpy as np
@@ -7,9 +8,11 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from torchda.analysis.localization import Localization, reach_of
 from torchda.analysis.tiles import TILE
 from torchda.core import tiling
-from torchda.core.geometry import Euclidean, Geometry, Sphere
+from torchda.core.geometry import Geometry
+from torchda.core.values import store
 from torchda.distributed.team import Team
 from torchda.distributed.transposition import even_split
 
@@ -25,22 +28,26 @@ def share_out(team: Team, geometry: Geometry) -> list[Int[Tensor, " _"]]:
     return [part.sort().values for part in parts]
 
 
-def nearby(
-    team: Team, geometry: Geometry, variables: Int[Tensor, " x"], reach: float
-) -> list[Int[Tensor, " _"]]:
-    """For each rank, the observations within reach of its tiles."""
-    places = geometry._embedded(geometry.state[variables.to(geometry.state.device)])
-    tiles = places[tiling.bisect(places, TILE)]
-    lists = tiling.near_tiles(tiles, geometry._embedded(geometry.obs), reach)
+def nearby(team: Team, region: Geometry, localization: Localization) -> list[Int[Tensor, " _"]]:
+    """For each rank, the observations within reach of the tiles of its region."""
+    reach, vertical = reach_of(localization), reach_of(localization, "vertical_support")
+    assert reach is not None
+    lists = tiling.search(region, TILE, reach, vertical)[1]
     found = np.unique(np.fromiter(chain.from_iterable(lists), np.int64))
     # A problem needs an observation. One that is out of reach has no weight.
     own = found if len(found) else np.zeros(1, np.int64)
     return [torch.tensor(x, device=team.device) for x in team.each(own)]
 
 
-def restricted(
-    geometry: Geometry, variables: Int[Tensor, " x"], observations: Int[Tensor, " y"]
-) -> Geometry:
-    device = geometry.state.device
-    places = geometry.state[variables.to(device)], geometry.obs[observations.to(device)]
-    return Sphere(*places) if isinstance(geometry, Sphere) else Euclidean(*places, geometry.period)
+def restricted(geometry: Geometry, side: str, chosen: Int[Tensor, " _"]) -> Geometry:
+    """A geometry with only some places of its "state", or of its "obs" if they stand still."""
+    part = copy.copy(geometry)
+    part._parameters, part._buffers = dict(geometry._parameters), dict(geometry._buffers)
+    for name in (side, f"{side}_levels"):
+        if (values := getattr(geometry, name)) is not None:
+            delattr(part, name)
+            store(part, name, values[chosen.to(values.device)])
+    # The searches among the variables stay good while those stay the same.
+    part._searches = {} if side == "state" else geometry._searches
+    part._placed = part._nearest = None
+    return part

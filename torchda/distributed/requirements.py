@@ -3,18 +3,17 @@
 from typing import Any
 
 from torchda.analysis.inflation import is_constant
+from torchda.analysis.localization import check_lengths, reach_of
 from torchda.analysis.schemes import RelaxToPrior, RelaxToPriorSpread
-from torchda.analysis.tiles import support_of
 from torchda.core.distributions import Ensemble, Gaussian
-from torchda.core.geometry import Euclidean, Sphere
 from torchda.core.problem import Problem
 from torchda.core.state import MAKERS, EnsembleBelief, State
 from torchda.core.system import StateSpaceModel
 from torchda.methods.ensemble.letkf import LETKF
 
 
-def check_method(method: Any) -> float:
-    """Raise unless a region can be analysed apart from the rest. Returns the taper's reach."""
+def check_method(method: Any) -> None:
+    """Raise unless a region can be analysed apart from the rest."""
     if type(method) is not LETKF:
         raise _unsupported(type(method).__name__, "Use LETKF, whose analysis is local.")
     for slot in ("hybrid", "adaptive_taper", "correction"):
@@ -27,12 +26,11 @@ def check_method(method: Any) -> float:
                 f"{type(value).__name__} as {slot}",
                 "Use a factor, one for each variable, RelaxToPrior or RelaxToPriorSpread.",
             )
-    if (reach := support_of(method.localization)) is None:
+    if reach_of(method.localization) is None:
         raise _unsupported(
-            "a localization with no single known reach",
-            "Use GaspariCohn, GaussianTaper or StepTaper, with one length for all variables.",
+            "a localization with no known reach",
+            "Use a taper such as GaspariCohn(half_width), or give yours the attribute `support`.",
         )
-    return reach
 
 
 def check_system(system: StateSpaceModel, state: State | None) -> None:
@@ -51,7 +49,7 @@ def check_system(system: StateSpaceModel, state: State | None) -> None:
         raise ValueError("The state comes from a run that has diverged. Give an earlier one.")
 
 
-def check_problem(problem: Problem, ranks: int) -> None:
+def check_problem(problem: Problem, method: LETKF, ranks: int) -> None:
     if problem.batch:
         raise _unsupported(
             f"a batch of experiments, here of shape {problem.batch}",
@@ -59,12 +57,14 @@ def check_problem(problem: Problem, ranks: int) -> None:
         )
     if obstacle := problem.transition.obstacle or problem.likelihood.obstacle:
         raise _unsupported(f"this noise, as {obstacle}", "Give additive noise.")
-    if type(problem.geometry) not in (Euclidean, Sphere):
-        found = problem.geometry
+    problem.follow()
+    if problem.geometry is None:
         raise _unsupported(
-            "a system with no geometry" if found is None else f"a {type(found).__name__}",
+            "a system with no geometry",
             "Give StateSpaceModel geometry=geometry.Euclidean(…) or geometry.Sphere(…).",
         )
+    if method.localization is not None:
+        check_lengths(method.localization, problem.state_dim)
     if problem.state_dim < ranks:
         raise _unsupported(
             f"{ranks} ranks for {problem.state_dim} variables", "Start fewer processes."

@@ -22,7 +22,6 @@ from torchda.distributed.transposition import even_split
 class Setting:
     """Attributes:
     problem: The whole problem, but for a prior of members, which it would copy.
-    reach: The distance from which an observation has no weight.
     split: The members of each rank.
     """
 
@@ -38,7 +37,7 @@ class Setting:
     ) -> None:
         self._team = team
         arguments.check_roles(method, system, state)
-        self.reach = requirements.check_method(method)
+        requirements.check_method(method)
         requirements.check_system(system, state)
         y, times, labelled = labels_apart(y, times)
         self.y = arguments.observations(y, system)
@@ -63,7 +62,7 @@ class Setting:
             system = _around(system, self._first_member(role, self._given, like))
         self.problem = Problem.fitting(system, timeline, like, self.y.shape[-1])
         arguments.check_observations(self.y, self.problem)
-        requirements.check_problem(self.problem, team.size)
+        requirements.check_problem(self.problem, method, team.size)
 
     def marks(self, rows: int) -> Marks:
         """All that the first rows of the result depend on, but for the seed."""
