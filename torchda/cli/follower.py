@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import setup_globals
 from omegaconf import OmegaConf
@@ -36,7 +37,8 @@ def follow(ranks: Ranks) -> None:
 
 
 def _train(orders: Orders, ranks: Ranks) -> None:
-    HydraConfig.instance().set_config(orders.hydra)
+    hydra = OmegaConf.merge(OmegaConf.structured(HydraConf), orders.hydra)
+    HydraConfig.instance().set_config(OmegaConf.create({"hydra": hydra}))
     OmegaConf.register_new_resolver("run_name", lambda: orders.name, replace=True)
     cfg = orders.cfg
     reseed = Reseed(cfg.seed, ranks.rank)

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from omegaconf import DictConfig, read_write
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from torchda.cli import cluster
 from torchda.cli.children import children
@@ -28,12 +29,18 @@ class Orders(NamedTuple):
     """All that the other ranks need to build what rank 0 has built."""
 
     cfg: DictConfig  # before the run filled anything in but the seed and the loss
-    hydra: Any
+    hydra: dict[str, Any]
     name: str
     searches: dict[str, Tuned]
     digest: str | None
     checkpoints: Path
     resumed: str | None
+
+
+def hydras_settings() -> dict[str, Any]:
+    """As plain containers, because the classes of a plugin's settings cannot be pickled."""
+    settings: Any = OmegaConf.to_container(HydraConfig.get())
+    return settings
 
 
 class Team:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig, OmegaConf
@@ -21,7 +20,7 @@ from torchda.cli.follower import follow
 from torchda.cli.launch import Task, config_folder, launch_assigned, once
 from torchda.cli.progress import Progress
 from torchda.cli.spelling import misspelt
-from torchda.cli.team import Orders, Team
+from torchda.cli.team import Orders, Team, hydras_settings
 from torchda.core import storage
 from torchda.core.method import Smoother
 from torchda.core.values import require_count, require_flag
@@ -78,7 +77,7 @@ def train(cfg: DictConfig, folder: Path, name: str, team: Team) -> dict[str, Any
     failure = None
     if lineup.learns:
         trainer.callbacks.insert(0, board)  # type: ignore[attr-defined]
-        start, hydra = source and str(Path(source).resolve()), HydraConfig.instance().cfg
+        start, hydra = source and str(Path(source).resolve()), hydras_settings()
         orders = Orders(settled, hydra, name, progress.searches, data.digest, checkpoints, start)
         with team.training(orders):
             failure = fit(trainer, module, selection.last_path, source)

@@ -36,6 +36,7 @@ class Board(Callback):
         """`baseline` holds its validation scores, by name."""
         self.writer, self.tuned, self.every = writer, tuned, every
         self.baseline, self.unknowns = baseline, unknowns
+        self._runs: dict[str, SummaryWriter] = {}
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         # As a run of its own, a reference gets its own colour in the chart that it shares.

@@ -5,6 +5,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.method import Method
+from torchda.core.precision import networks_only
 from torchda.core.system import StateSpaceModel
 from torchda.metrics.scores import rmse
 from torchda.training.data import Experiments
@@ -31,9 +32,9 @@ class TrajectoryError(Error):
         rows = min(data.window, truth.shape[1])
         pieces = truth.unfold(1, rows, rows).mT  # (B, pieces, rows, X)
         start = data.times_of(window)[::rows][: pieces.shape[1], None].to(truth)
-        with data.networks(truth.device, training):
+        with data.networks(truth.device, training), networks_only():
             states = list(rollout(system.dynamics, pieces[:, :, 0], rows - 1, start, data.interval))
-        return rmse(torch.stack(states, 2).to(truth), pieces[:, :, 1:]).mean()
+        return rmse(torch.stack(states, 2), pieces[:, :, 1:]).mean()
 
     @torch.no_grad()
     def validate(self, data: Experiments, method: Method, system: StateSpaceModel) -> float:
