@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchda as da
 from tests import oracles
 from tests.helpers import close, random_cov, ring, tensor
-from torchda.analysis import localization, tiles
+from torchda.analysis import support, tiles
 from torchda.core import tiling
 
 X, Y, N = 150, 40, 6
@@ -238,7 +238,7 @@ def test_a_large_state_forms_no_table_of_all_pairs(monkeypatch, names, moving):
 def test_what_needs_every_pair_says_so_first(monkeypatch):
     (system, y), plain = problem("plane"), {"localization": da.GaspariCohn(1.5)}
     monkeypatch.setattr(tiles, "DENSE_PAIRS", 0)
-    monkeypatch.setattr(localization, "MANY_PAIRS", X * Y)
+    monkeypatch.setattr(support, "MANY_PAIRS", X * Y)
     causes = [
         (da.LETKF(N, localization=lambda d: (-d).exp()), "attribute `support`"),
         (da.LETKF(N, localization=Wider(1.0)), "attribute `support`"),
@@ -253,10 +253,20 @@ def test_what_needs_every_pair_says_so_first(monkeypatch):
             da.assimilate(method, system, y)
         assert len(caught) == 1
         assert re.search(f"40 × 150 pairs.*{cause}", str(caught[0].message))
-    monkeypatch.setattr(localization, "TOO_MANY_PAIRS", X * Y)
+    monkeypatch.setattr(support, "TOO_MANY_PAIRS", X * Y)
     for method, cause in causes:
         with pytest.raises(ValueError, match=cause):
             da.assimilate(method, system, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_taper_that_reaches_nearly_everything_is_queried(monkeypatch):
+    monkeypatch.setattr(tiling, "MANY_LISTED", 0)
+    system = ring(4000)
+    y = torch.zeros(1, 2000, dtype=torch.float64)
+    da.assimilate(da.LETKF(2, localization=da.GaspariCohn(2.0)), system, y)
+    with pytest.raises(RuntimeWarning, match="about 2000 of 2000 observations"):
+        da.assimilate(da.LETKF(2, localization=da.GaspariCohn(2000.0)), system, y)
 
 
 def test_a_wrong_support_or_a_wrong_shape_is_refused(monkeypatch):

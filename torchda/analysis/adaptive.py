@@ -18,7 +18,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, Prediction, center
-from torchda.analysis.localization import beside_forward
+from torchda.analysis.support import beside_forward
 from torchda.analysis.tiles import Patch, Tiles
 from torchda.core.calling import Call
 from torchda.core.cycle import Cycle
@@ -78,7 +78,7 @@ class TiledAdaptiveTaper:
                 return taper
             near = _weighted(taper, 3)
             tile, row, column = near.nonzero().unbind(-1)
-            offset = tiles.offsets(patch)[tile, row, column].to(forecast)
+            offset = tiles.offsets(patch).to(forecast)[tile, row, column]
             found = exponents(Pairs(patch.nearby[tile, row], patch.points[tile, column], offset))
             found = found.unsqueeze(-2) if isinstance(found, Tensor) and found.ndim else found
             found = _checked(self._call.role, found, (*batch, 1, len(tile)), forecast)

@@ -1,7 +1,5 @@
 """Tapers: weights that fall with the distance between an observation and a variable."""
 
-import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +8,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from torchda.analysis.ensemble import column_lengths
+from torchda.analysis.support import EDGE, allow_all_pairs, reach_of
 from torchda.core.calling import Call, parameters_of
 from torchda.core.geometry import Geometry
 from torchda.core.problem import Problem
@@ -28,11 +27,7 @@ from torchda.linalg.basic import widest
 
 Localization = Callable[..., Tensor]
 
-# Grid points often lie exactly on a taper's edge, where rounding must not decide their weight.
-EDGE = 1e-5
 OFFERED = ("offset", "rise", "observation", "variable")
-# A weight for every pair takes about this many bytes while it is made.
-PAIR_BYTES, MANY_PAIRS, TOO_MANY_PAIRS = 48, 2**26, 2**32
 
 
 def gaspari_cohn(r: Tensor) -> Tensor:
@@ -71,7 +66,7 @@ class _Taper(nn.Module):
 
     def _times_length(self, factor: float) -> float:
         """One bound for all experiments and variables."""
-        return factor * (1 + 2 * EDGE) * current(getattr(self, self._name)).detach().max().item()
+        return factor * current(getattr(self, self._name)).detach().max().item()
 
     @property
     def _per_variable(self) -> bool:
@@ -169,32 +164,6 @@ class SeparableTaper(nn.Module):
         return across * up
 
 
-def reach_of(localization: Any, name: str = "support") -> float | None:
-    """The distance from which a taper is zero, if it says so. Or its "vertical_support"."""
-    stated = getattr(localization, name, None)
-    if stated is None and (stated := beside_forward(localization, f"_{name}")) is None:
-        return None
-    values = current(stated, f"localization.{name}")
-    require(f"localization.{name}", values > 0, values, "positive")
-    support = float(values.detach().max().item())
-    return support if math.isfinite(support) else None
-
-
-def require_zero_beyond(
-    weights: Tensor, offset: Tensor, rise: Tensor | None, support: float, vertical: float | None
-) -> None:
-    """The search leaves out what lies beyond a taper's support, so that must have no weight."""
-    checks = [("support", support, torch.linalg.vector_norm(offset.detach(), dim=-1))]
-    if rise is not None and vertical is not None:
-        checks.append(("vertical_support", vertical, rise.detach().abs()))
-    for name, reach, distance in checks:
-        if (farthest := distance.where(weights > 0, 0).max().item()) > reach * (1 + 2 * EDGE):
-            raise ValueError(
-                f"The localization's {name} is {reach:g}, but it has a weight at a distance of "
-                f"{farthest:g}. Give the distance from which it is zero."
-            )
-
-
 def tells_variables_apart(localization: Any) -> bool:
     """Whether a weight depends on which variable or observation it is for."""
     built_in = (GaspariCohn, GaussianTaper, StepTaper, SeparableTaper)
@@ -202,16 +171,6 @@ def tells_variables_apart(localization: Any) -> bool:
         return bool(localization._per_variable)
     named = parameters_of(localization) if callable(localization) else None
     return "variable" in (named or ()) or "observation" in (named or ())
-
-
-def beside_forward(module: Any, name: str) -> Any:
-    """An attribute, unless a subclass has replaced the `forward` that it was written for."""
-    for cls in type(module).__mro__:
-        if name in vars(cls):
-            return getattr(module, name)
-        if "forward" in vars(cls):
-            break
-    return None
 
 
 def check_localization(localization: object) -> None:
@@ -293,23 +252,6 @@ def rises(
 ) -> Float[Tensor, "*batch A B"]:
     """Each level of a, less each of b. What has no level is beside everything."""
     return (widest(a).unsqueeze(-1) - widest(b).unsqueeze(-2)).nan_to_num()
-
-
-def allow_all_pairs(rows: int, columns: int, cause: str | None = None) -> None:
-    """Speak up before a table of weights takes the machine's memory."""
-    if rows * columns < MANY_PAIRS:
-        return
-    cause = cause or (
-        "Only the LETKF works by tiles, and only with a taper over distance that is built in or "
-        "has an attribute `support`: the distance from which it is zero."
-    )
-    message = (
-        f"This analysis holds a weight for each of {rows} × {columns} pairs, which takes about "
-        f"{PAIR_BYTES * rows * columns / 2**30:.3g} GiB. {cause}"
-    )
-    if rows * columns >= TOO_MANY_PAIRS:
-        raise ValueError(message)
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def reaching_unplaced(weights: Tensor, problem: Problem) -> Float[Tensor, "*batch Y X"]:

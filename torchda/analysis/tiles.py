@@ -19,12 +19,11 @@ from torchda.analysis.letkf import Gains
 from torchda.analysis.localization import (
     Localization,
     check_lengths,
-    reach_of,
-    require_zero_beyond,
     rises,
     tells_variables_apart,
     weights_at,
 )
+from torchda.analysis.support import reach_of, require_zero_beyond
 from torchda.core import tiling
 from torchda.core.problem import Problem
 
@@ -41,6 +40,11 @@ class Patch(NamedTuple):
     nearby: Int[Tensor, "tiles L"]
     listed: Bool[Tensor, "tiles L 1"]
     placed: bool = True  # or else they are variables that every observation reaches
+
+    def ends(self, of_observations: Tensor, of_variables: Tensor) -> tuple[Tensor, Tensor]:
+        """The tiles' part of a geometry's places or levels, which may be on another device."""
+        device = of_variables.device
+        return of_observations[self.nearby.to(device)], of_variables[self.points.to(device)]
 
     def own(self, rows: Float[Tensor, "*batch K tiles*P"]) -> Float[Tensor, "*batch tiles K P"]:
         return rows.unflatten(-1, self.points.shape).movedim(-2, -3)
@@ -138,8 +142,7 @@ class Tiles:
         return self._reached_by_all if present is None else self._reached(present)
 
     def offsets(self, patch: Patch) -> Float[Tensor, "tiles L P d"]:
-        geometry = self._geometry
-        return geometry.offsets(geometry.obs[patch.nearby], geometry.state[patch.points])
+        return self._geometry.offsets(*patch.ends(self._geometry.obs, self._geometry.state))
 
     @cached_property
     def _reached_by_all(self) -> Tensor:
@@ -164,7 +167,7 @@ class Tiles:
         # The taper takes the tiles one below another, as one table.
         offset, rise = self.offsets(patch).flatten(0, 1), None
         if geometry.obs_levels is not None and geometry.state_levels is not None:
-            rise = rises(geometry.obs_levels[nearby], geometry.state_levels[points]).flatten(0, 1)
+            rise = rises(*patch.ends(geometry.obs_levels, geometry.state_levels)).flatten(0, 1)
         variable = points.repeat_interleave(nearby.shape[1], 0) if self._indexed else None
         pair = {"rise": rise, "observation": nearby.view(-1, 1), "variable": variable}
         weights = weights_at(self._localization, offset, self._like, **pair)

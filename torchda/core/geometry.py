@@ -160,7 +160,7 @@ class Geometry(nn.Module, ABC):
         """Raise unless all that is observed in this geometry's row has a place."""
         if self._placed is None:
             return
-        lost = ~self._placed if present is None else present & ~self._placed
+        lost = ~self._placed if present is None else present & ~self._placed.to(present)
         if lost.any():
             raise ValueError(
                 f"y has a value for observation {int(lost.nonzero()[0, -1])} at the time "

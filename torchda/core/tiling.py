@@ -1,6 +1,7 @@
 """Group places into compact tiles, and find the observations near each."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.spatial import KDTree
 
 from torchda.core.geometry import Geometry, _array
 
+MANY_LISTED = 2**26  # targets in the lists of all tiles, which then take gigabytes
 SLABS = 32  # groups of tiles at about one height, each of which searches its own targets
 
 
@@ -66,7 +68,17 @@ def near_tiles(
     """For each tile, all targets within `reach` of any of its points, and some a little further."""
     centres = (tiles.min(1) + tiles.max(1)) / 2
     radii = np.linalg.norm(tiles - centres[:, None], axis=2).max(1)
-    return list(KDTree(targets).query_ball_point(centres, (radii + reach) * (1 + 1e-9)))
+    tree, radii = KDTree(targets), (radii + reach) * (1 + 1e-9)
+    typical = tree.query_ball_point(centres[::64], radii[::64], return_length=True).mean()
+    if typical * len(tiles) > MANY_LISTED and 4 * typical > len(targets):
+        warnings.warn(
+            f"The taper reaches to {reach:.4g}, which takes in about {typical:.0f} of "
+            f"{len(targets)} observations at each variable. Time and memory then grow with all "
+            "pairs. Is its length in the geometry's unit? On a sphere, that is km.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return list(tree.query_ball_point(centres, radii))
 
 
 def _with_heights(

@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from torchda.analysis.localization import EDGE, gaspari_cohn
+from torchda.analysis.localization import gaspari_cohn
+from torchda.analysis.support import EDGE
 from torchda.core.values import require_count, require_positive
 
 # A weight that started at zero would have no gradient, and could never grow.

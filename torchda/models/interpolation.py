@@ -14,7 +14,7 @@ from torchda.core.geometry import Geometry, Sphere, _array
 from torchda.core.values import require_floating
 from torchda.models import grids, triangles
 
-BLOCK = 2**16  # places that move, or twice the variables, whose weights are worked out together
+BLOCK = 2**16  # places that move whose weights are worked out together, or more on a large grid
 
 
 class Interpolate(StandIn):
@@ -81,7 +81,7 @@ class Interpolate(StandIn):
 
     def _of_row(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """Finding the cells costs as much for one row as for a block of them."""
-        rows = max(1, max(BLOCK, 2 * self.dim) // self.geometry.obs.shape[-2])
+        rows = max(1, max(BLOCK, self.dim // 2) // self.geometry.obs.shape[-2])
         block, within = divmod(row, rows)
         if block not in self._blocks:
             # A smoother's window may still lie in the block before.

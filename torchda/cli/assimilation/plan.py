@@ -150,6 +150,11 @@ def _configured(cfg: DictConfig, source: Source | None, trained: Trained | None)
         system = systems.assemble(cfg, learned)
     else:
         system = observing.system_for(cfg, source, learned)
+    if system.geometry is not None and system.geometry.times is not None:
+        raise ValueError(
+            "The geometry's observations move, but this command takes them at fixed places. Run "
+            "it from Python, with assimilate or io.assimilate_to_file."
+        )
     if trained is not None:
         trained.load_weights(system)
     return system

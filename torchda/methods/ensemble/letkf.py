@@ -12,11 +12,10 @@ from torchda.analysis.hybrid import Blend, Hybrid, prepare_blend
 from torchda.analysis.letkf import exact_gains, local_gains
 from torchda.analysis.localization import (
     Localization,
-    allow_all_pairs,
     by_correlation,
-    reach_of,
     taper_weights,
 )
+from torchda.analysis.support import allow_all_pairs, reach_of
 from torchda.analysis.tiles import Tiles, calls_for_tiles
 from torchda.core.cycle import Cycle
 from torchda.core.noise import Independent

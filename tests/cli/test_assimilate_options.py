@@ -21,3 +21,8 @@ def test_a_folder_from_before_the_key_continues_compiled(assimilate, monkeypatch
     asked.clear()
     assert assimilate(*words, "compile=true", name="out")["rmse"] == first["rmse"]
     assert set(asked) == {True}
+
+
+def test_observations_that_move_are_left_to_python(refused):
+    places = "{_target_:torchda.geometry.Euclidean,state:[0,1,2],obs:[[[0]],[[1]]],times:[0,1]}"
+    assert "Run it from Python" in refused("model=lorenz63", f"geometry={places}")
