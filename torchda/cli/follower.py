@@ -8,7 +8,7 @@ import warnings
 from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import setup_globals
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, open_dict
 
 from torchda.cli import build, cluster
 from torchda.cli.children import end_with_parent
@@ -37,7 +37,8 @@ def follow(ranks: Ranks) -> None:
 
 
 def _train(orders: Orders, ranks: Ranks) -> None:
-    hydra = OmegaConf.merge(OmegaConf.structured(HydraConf), orders.hydra)
+    with open_dict(hydra := OmegaConf.structured(HydraConf)):
+        hydra.merge_with(orders.hydra)
     HydraConfig.instance().set_config(OmegaConf.create({"hydra": hydra}))
     OmegaConf.register_new_resolver("run_name", lambda: orders.name, replace=True)
     cfg = orders.cfg
