@@ -9,6 +9,9 @@ where f(λ) is 1 / (1 + λ) for the mean and 1 / (1 + λ + √(1 + λ)) for the 
 """
 
 import functools
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +20,7 @@ from torch import Tensor
 
 from torchda.analysis.ensemble import Centered, apply_gains, recenter
 from torchda.analysis.neighbourhoods import Neighbourhoods, most_in_reach
+from torchda.analysis.recurrence import FUNCTIONS, expand_gains
 from torchda.core import host
 from torchda.core.noise import Independent, Noise
 from torchda.linalg.basic import (
@@ -30,14 +34,7 @@ from torchda.linalg.ridge import ridge_solve
 Gains = tuple[Float[Tensor, "*batch Y X"], Float[Tensor, "*batch Y X"]]
 
 EXACT_CHUNK = 2**24  # entries of the local matrices that the exact solver holds at a time
-
-
-def _gain(eigenvalue: np.ndarray) -> np.ndarray:
-    return 1 / (1 + eigenvalue)
-
-
-def _reduced_gain(eigenvalue: np.ndarray) -> np.ndarray:
-    return 1 / (1 + eigenvalue + np.sqrt(1 + eigenvalue))
+GROUP = 128  # experiments of a large batch that are solved together
 
 
 def local_update(
@@ -66,8 +63,14 @@ def local_gains(
     """The gains by the Chebyshev recurrence, or by the exact solver where that would be cheaper."""
     # The trace of M, Σ ρ ‖s‖², bounds its spectrum.
     traces = (s * s).sum(-2, keepdim=True) @ taper
+    tolerance = tolerance or default_tolerance(s.dtype)
+    if s.is_cpu and math.prod(traces.shape[:-2]) >= 4 * GROUP and not host.is_planned():
+        solve = functools.partial(local_gains, tolerance=tolerance, blocks=blocks)
+        return _in_groups(solve, traces, s, z, taper)
     bound = host.spectral_bound(traces)
-    degree = degree_for(bound, tolerance or default_tolerance(s.dtype))
+    if torch.compiler.is_compiling() and bound > host.MILD:  # too many terms to unroll
+        return _by_operator(s, z, taper, traces.detach().amax(), bound, tolerance)
+    degree = degree_for(bound, tolerance)
     # The exact solver costs as much as some tens of terms for each row of its matrices.
     if degree <= min(max(32 * min(s.shape[-2:]), 128), 2048):
         if well_conditioned(1 + bound, s.dtype):
@@ -85,19 +88,54 @@ def chebyshev_gains(
     degree: int,
 ) -> Gains:
     """All points share the matrix products, because only the taper tells them apart."""
-    batch = np.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
-    # With one batch axis, each product is one call, with no broadcasting to work out.
-    s, z = _flatten(s, batch), _flatten(z, batch)
-    taper, st = _flatten(taper, batch) if taper.ndim > 2 else taper, s.mT
-    expand = functools.partial(apply_functions, (_gain, _reduced_gain), bound=bound, degree=degree)
+
+    def expand(left: Tensor | None, taper: Tensor, right: Tensor, vectors: Tensor) -> Any:
+        def add_product(b: Tensor, a: float, v: Tensor) -> Tensor:
+            if left is None:
+                return b.addcmul(taper, right.bmm(v), value=a)
+            return b.baddbmm(left, right.bmm(v).mul_(taper), alpha=a)
+
+        return apply_functions(FUNCTIONS, add_product, vectors, bound, degree)
+
+    return _in_smaller_space(expand, s, z, taper)
+
+
+def _by_operator(
+    s: Tensor, z: Tensor, taper: Tensor, norm: Tensor, most: float, tolerance: float
+) -> Gains:
+    return _in_smaller_space(lambda *m: expand_gains(*m, norm, most, tolerance)[:2], s, z, taper)
+
+
+def _in_smaller_space(expand: Callable[..., Any], s: Tensor, z: Tensor, taper: Tensor) -> Gains:
+    """`expand(L, ρ, R, v)` gives both f(M) v, where M v = L (ρ ∘ R v) and L may be None."""
+    batch, (s, z, taper) = _flattened(s, z, taper)
+    st = s.mT
     if s.shape[-1] < 2 * s.shape[-2]:  # one product of Y × Y beats two of K × Y
-        gram = st.bmm(s)
-        gains = expand(lambda b, a, v: b.addcmul(taper, gram.bmm(v), value=a), taper * st.bmm(z))
+        gains = expand(None, taper, st.bmm(s), taper * st.bmm(z))
     else:
-        solved = expand(lambda b, a, v: b.baddbmm(s, st.bmm(v).mul_(taper), alpha=a), z)
-        gains = [st.bmm(v).mul_(taper) for v in solved]
+        gains = [st.bmm(v).mul_(taper) for v in expand(s, taper, st, z)]
     gain, reduced = (x.view(*batch, *x.shape[1:]) for x in gains)
     return gain, reduced
+
+
+def _in_groups(solve: Callable[..., Gains], traces: Tensor, *problem: Tensor) -> Gains:
+    """Experiments of like stiffness go together. Few then need many terms, and all fit the cache."""
+    batch, (s, z, taper) = _flattened(*problem)
+    order = traces.detach().amax((-2, -1)).expand(batch).flatten().argsort()
+    parts = [
+        solve(s[group], z[group], taper[group] if taper.ndim > 2 else taper)
+        for group in order.split(GROUP)
+    ]
+    back = order.argsort()
+    gain, reduced = (torch.cat(x)[back].unflatten(0, batch) for x in zip(*parts, strict=True))
+    return gain, reduced
+
+
+def _flattened(s: Tensor, z: Tensor, taper: Tensor) -> tuple[tuple[int, ...], list[Tensor]]:
+    """With one batch axis, each product is one call, with no broadcasting to work out."""
+    batch = np.broadcast_shapes(s.shape[:-2], z.shape[:-2], taper.shape[:-2])
+    taper = _flatten(taper, batch) if taper.ndim > 2 else taper
+    return batch, [_flatten(s, batch), _flatten(z, batch), taper]
 
 
 def _flatten(matrices: Tensor, batch: tuple[int, ...]) -> Tensor:

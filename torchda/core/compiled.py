@@ -95,10 +95,13 @@ class CompiledStep:
         self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan
     ) -> tuple[Any, Estimate] | None:
         tensors = self._tensors(belief, cycle, form, plan)
-        for _ in host.BOUNDS:
+        # A backward pass is slow to compile, so one graph serves all bounds there.
+        least = host.STIFF if form.gradients else host.MILD
+        plan = plan._replace(bound=max(plan.bound, least))
+        for _ in range(2):
             if (results := self._run(form, plan, tensors)) is None:
                 break
-            bound = host.coarse_bound(results[0].item())
+            bound = max(host.coarse_bound(results[0].item()), least)
             if bound == plan.bound:
                 self._latest[form.blank, form.complete] = form, plan
                 return self._unpacked(form, results)

@@ -20,8 +20,8 @@ from torchda.linalg.chebyshev import round_bound
 
 Sampler = Callable[..., Tensor]
 
-# Each spectral bound is another graph to compile, so a compiled cycle has few.
-BOUNDS = (4.0, 16.0, 64.0, 256.0)
+# Each spectral bound is another graph to compile, so a compiled cycle knows only two.
+MILD, STIFF = 4.0, 256.0
 
 
 class Request(NamedTuple):
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 class Plan(NamedTuple):
     requests: tuple[Request, ...] = ()
     counts: tuple[int, ...] = ()
-    bound: float = BOUNDS[0]  # on all the cycle's spectra
+    bound: float = MILD  # on all the cycle's spectra
 
     def draws(self, new_generator: Callable[[], Generator], device: torch.device) -> list[Tensor]:
         """The numbers that the uncompiled cycle would draw."""
@@ -51,10 +51,8 @@ class Plan(NamedTuple):
 
 
 def coarse_bound(bound: float) -> float:
-    for coarse in BOUNDS:
-        if bound <= coarse:
-            return coarse
-    return math.inf
+    """Infinite for one that no graph serves, and for NaN."""
+    return MILD if bound <= MILD else STIFF if bound <= STIFF else math.inf
 
 
 class Scene:
