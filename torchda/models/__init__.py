@@ -10,6 +10,7 @@ from torchda.models.neurons import HodgkinHuxley
 from torchda.models.ode import ODE
 from torchda.models.populations import SIR, LotkaVolterra
 from torchda.models.structural import Structural
+from torchda.models.turbulence import NavierStokes2D
 from torchda.models.volatility import StochasticVolatility
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "LotkaVolterra",
+    "NavierStokes2D",
     "NumPy",
     "Select",
     "StochasticVolatility",
