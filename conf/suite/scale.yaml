@@ -11,3 +11,22 @@ rows:
       time_growth: {at_most: 12}
       memory_growth: {at_most: 12}
       error: {at_most: 0.001, each: true}  # of a member, at sampled points; the spread is 1
+  turbulence:
+    case:
+      _target_: turbulence.tracking
+      overrides: [experiment=turbulence]  # of scripts/train.py
+      runs_dir: null  # as in learned.yaml
+      free_runs: 4
+    figures:
+      lyapunov_exponent: {at_least: 0.1}
+      climate_rmse: {}
+      free_run_rmse: {}
+      tuned_inside_grid: {at_least: 1}
+      baseline_rmse: {}
+      baseline_over_climate: {at_most: 0.33}
+      baseline_over_free_run: {at_most: 0.33}
+      rmse: {}
+      gain: {}
+      gain_standard_error: {}  # of the paired differences
+      gain_in_standard_errors: {at_least: 2}
+      diverged: {at_most: 0}

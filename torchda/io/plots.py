@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
@@ -162,4 +163,41 @@ def maps(field: Field, rows: list[Curves], observed: np.ndarray) -> Figure:
         panels[0].set(ylabel="latitude")
     for axes in grid[-1]:
         axes.set(xlabel="longitude")
+    return figure
+
+
+def plane_maps(
+    places: np.ndarray, observed: np.ndarray, truth: np.ndarray, means: Curves, spreads: Curves
+) -> Figure:
+    """A truth (X,) on a grid of `places` (X, 2), and each method's estimate, error and spread.
+
+    A column has one colour scale, which the spread shares with the size of the error.
+    """
+    figure = _figure(11.5, 2.5 * len(means) + 0.9)
+    grid = figure.subplots(len(means), 4, squeeze=False, sharex=True, sharey=True)
+    (xs, columns), (ys, rows) = (np.unique(x, return_inverse=True) for x in places.T)
+
+    def draw(axes: Axes, values: np.ndarray, title: str, colours: str, *limits: float) -> QuadMesh:
+        cells = np.full((len(ys), len(xs)), np.nan)
+        cells[rows, columns] = values
+        axes.set(title=title, aspect="equal", facecolor="0.75")
+        return axes.pcolormesh(xs, ys, cells, cmap=colours, clim=limits)
+
+    low, high = truth.min(), truth.max()
+    top = max(-low, high)
+    scale = ("RdBu_r", -top, top) if low < 0 < high else ("viridis", low, high)
+    sizes = np.nan_to_num([*(mean - truth for mean in means.values()), *spreads.values()])
+    miss = np.percentile(np.abs(sizes), 99.8)
+    for panels, (name, mean) in zip(grid, means.items(), strict=True):
+        error, spread = mean - truth, spreads[name]
+        rms_error, rms_spread = (np.sqrt(np.mean(x**2)) for x in (error, spread))
+        meshes = (
+            draw(panels[0], truth, "Truth and observed places", *scale),
+            draw(panels[1], mean, f"Estimate of the {name}", *scale),
+            draw(panels[2], error, f"Its error, RMS {rms_error:.3g}", "RdBu_r", -miss, miss),
+            draw(panels[3], spread, f"Its spread, RMS {rms_spread:.3g}", "magma_r", 0, miss),
+        )
+        panels[0].plot(*observed.T, "k.", ms=2, scalex=False, scaley=False)
+    for mesh, column in zip(meshes, grid.T, strict=True):
+        figure.colorbar(mesh, ax=column, location="bottom", shrink=0.9, pad=0.02)
     return figure

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchda.core.calling import parameters_of
 from torchda.core.distributions import Gaussian
 from torchda.core.divergence import DivergenceWarning
+from torchda.core.geometry import Euclidean
 from torchda.core.method import Method
 from torchda.core.random import derive_seed
 from torchda.core.result import Estimates, Result
@@ -192,11 +193,26 @@ class TwinExperiments(Experiments):
         return rmse(estimate, truth).mean(-1)
 
     def figures(self, window: Window, result: Result, baseline: Result) -> dict[str, Figure]:
+        results = {"learned filter": result, "baseline": baseline}
         errors = {
             name: (estimate.mean.cpu() - window.truth.cpu())[:, window.burn_in :].numpy()
-            for name, estimate in {"learned filter": result, "baseline": baseline}.items()
+            for name, estimate in results.items()
         }
-        return {"errors": plots.error_comparison(errors)}
+        figures = {"errors": plots.error_comparison(errors)}
+        geometry, truth = self.system._places(), window.truth[0, -1].cpu().numpy()
+        if isinstance(geometry, Euclidean) and _is_plane_grid(geometry.state, len(truth)):
+            means = {name: x.mean[0, -1].cpu().numpy() for name, x in results.items()}
+            spreads = {name: x.var[0, -1].sqrt().cpu().numpy() for name, x in results.items()}
+            places, observed = (x.detach().cpu().numpy() for x in (geometry.state, geometry.obs))
+            figures["fields"] = plots.plane_maps(places, observed, truth, means, spreads)
+        return figures
+
+
+def _is_plane_grid(places: Float[Tensor, "X d"], dim: int) -> bool:
+    """Whether there is one variable at each crossing of some rows and columns."""
+    lines = [len(x.unique()) for x in places.T]
+    crossings = lines[0] * lines[1] if len(lines) == 2 and min(lines) > 1 else 0
+    return dim == len(places) == crossings == len(places.unique(dim=0))
 
 
 def _completed(start: Gaussian, prior: Any, like: Tensor) -> Gaussian:
