@@ -288,3 +288,19 @@ def test_mistakes_in_places_levels_and_times_are_named():
     }.items():
         with pytest.raises(ValueError, match=message):
             mistake()
+
+
+def test_an_inversion_takes_the_vertical_taper():
+    system, y, distance, rise, _ = layered("plane")
+    weights = oracles.gaspari_cohn(distance, 0.9) * oracles.gaspari_cohn(np.abs(rise), 1.2)
+    problem = system.observation, system.prior.members, y[0], system.obs_noise
+    found, expected = (
+        da.invert(da.ESMDA(2, localization=x), *problem, geometry=system.geometry, seed=0).ensemble
+        for x in (moving_letkf().localization, tensor(weights))
+    )
+    close(found, expected)
+
+
+def test_a_twin_has_gaps_where_there_are_no_places():
+    system, y, _ = drifting()
+    assert torch.equal(da.simulate(system, 4, times=TIMES, seed=0)[1].isnan(), y.isnan())

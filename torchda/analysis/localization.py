@@ -225,18 +225,22 @@ def taper_weights(
 
 
 def weights_towards(
-    localization: Localization, geometry: Geometry, places: Float[Tensor, "... X d"], like: Tensor
+    localization: Localization,
+    geometry: Geometry,
+    places: Float[Tensor, "... X d"],
+    like: Tensor,
+    chosen: slice = slice(None),
 ) -> Float[Tensor, "*batch Y X"]:
-    """The weight of every observation at every variable, if the variables were at `places`."""
+    """The weight of every observation at the chosen variables, if those were at `places`."""
     check_lengths(localization, len(geometry.state))
     seen, own = geometry.obs_levels, geometry.state_levels
     return weights_at(
         localization,
-        geometry.offsets(geometry.obs, places),
+        geometry.offsets(geometry.obs, places[..., chosen, :]),
         like,
-        rise=None if seen is None or own is None else rises(seen, own),
+        rise=None if seen is None or own is None else rises(seen, own[chosen]),
         observation=torch.arange(len(geometry.obs), device=like.device).unsqueeze(-1),
-        variable=torch.arange(len(geometry.state), device=like.device).unsqueeze(-2),
+        variable=torch.arange(len(geometry.state), device=like.device)[None, chosen],
     )
 
 
@@ -302,8 +306,8 @@ def weights_at(
     call = Call("localization", localization, OFFERED)
     if "rise" in call.names and rise is None:
         raise ValueError(
-            "The localization is over levels, but there are none here. It needs a filter or a "
-            "smoother, and a geometry with state_levels= and obs_levels=."
+            "The localization is over levels, but there are none here. Give the geometry "
+            "state_levels= and obs_levels=."
         )
     if variable is None and (call.needs("variable") or call.needs("observation")):
         raise ValueError(

@@ -41,7 +41,8 @@ def simulate(
         problem.warn_of_surprises()
         problem.admit("batch", [require_count("Each size in batch", size, 1) for size in sizes])
         truth, y = _drawn(problem, generator)
-    failures = divergence.first_failure(torch.cat([truth, y], dim=-1))
+    seen = y.masked_fill(y.isnan(), 0) if problem.moves else y  # what has no place is a gap
+    failures = divergence.first_failure(torch.cat([truth, seen], dim=-1))
     divergence.report(failures, "Try a shorter model step, or a prior nearer the attractor.")
     return truth, y
 

@@ -14,8 +14,8 @@ from torchda.analysis.ensemble import column_lengths
 from torchda.analysis.localization import (
     by_correlation,
     checked_weights,
-    weights_at,
     weights_by_correlation,
+    weights_towards,
 )
 from torchda.core.calling import Call, parameters_of
 from torchda.core.values import Value, cast, current, require, require_components, store
@@ -123,12 +123,8 @@ def tapers(
     else:
         geometry = problem.geometry
         assert geometry is not None
-        whole = getattr(localization, "_per_variable", False)
-        offsets = (
-            geometry.offsets(geometry.obs, places)
-            for places in geometry.state.split(problem.dim if whole else width)
-        )
-        pieces = (w for o in offsets for w in weights_at(localization, o, like).split(width, -1))
+        parts = (slice(first, first + width) for first in range(0, problem.dim, width))
+        pieces = (weights_towards(localization, geometry, geometry.state, like, x) for x in parts)
         yield from zip(chunks, pieces, strict=True)
 
 

@@ -164,10 +164,15 @@ def _per_cycle(factors: list[Tensor], window: Window, like: Float[Tensor, "B T X
 
 def _taper(localization: Any, geometry: Geometry, tuned: float | None, like: Tensor) -> Figure:
     """The weights between all variables and a few observations."""
-    offset = geometry.offsets(geometry.obs[:: max(1, len(geometry.obs) // 8)], geometry.state)
+    if geometry.times is not None:
+        geometry = geometry._at(geometry.times[0])
+    some = torch.arange(0, len(geometry.obs), max(1, len(geometry.obs) // 8), device=like.device)
+    offset = geometry.offsets(geometry.obs[some.to(geometry.obs.device)], geometry.state)
     offset = offset.to(like.dtype)
     distance = offset.norm(dim=-1)
-    weights = {"in use": Call("localization", localization, ("offset",))(distance, offset=offset)}
+    pair = {"offset": offset, "rise": torch.zeros_like(distance), "observation": some[:, None]}
+    pair["variable"] = torch.arange(len(geometry.state), device=like.device)[None]
+    weights = {"in use": Call("localization", localization, tuple(pair))(distance, **pair)}
     if tuned is not None:
         weights[f"tuned Gaspari-Cohn, half-width {tuned:g}"] = GaspariCohn(tuned)(distance)
     separation, label = distance, "distance, km" if isinstance(geometry, Sphere) else "distance"

@@ -26,6 +26,8 @@ NATURAL_ENDS = {"inflation": (1,), "jitter": (0,), "threshold": (0, 1), "process
 
 def default_half_widths(geometry: Geometry) -> list[float]:
     """Five widths, from the reach that covers most variables to that which spans the domain."""
+    if geometry.times is not None:
+        geometry = geometry._at(geometry.times[0])
     every = math.ceil(len(geometry.obs) * len(geometry.state) / MOST_PAIRS)
     distances = geometry.distances(geometry.obs, geometry.state[::every])
     nearest, longest = distances.amin(0).quantile(0.9).item(), distances.max().item() or 1.0
