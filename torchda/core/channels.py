@@ -40,6 +40,11 @@ class Source:
             return self._constant_moments
         return families.matched(self.role, self(context), self.size)
 
+    def settle(self) -> None:
+        if self._function is None and isinstance(self.trial, Noise):
+            self.trial.settle()
+            self._constant_moments.settle()
+
     @cached_property
     def _constant_moments(self) -> Noise:
         return families.matched(self.role, self.trial, self.size)
@@ -69,6 +74,11 @@ class Channel(ABC):
     def noise(self, context: Context) -> Noise | None:
         """The Gaussian with the moments of the additive noise."""
         return None
+
+    def settle(self) -> None:
+        """Work out now what the cycles would otherwise leave to the first that needs it."""
+        if (source := getattr(self, "source", None)) is not None:
+            source.settle()
 
     def require_additive(self, method: Any) -> None:
         if self.obstacle:

@@ -5,7 +5,10 @@ tells whether the cycle was healthy and whether its `Plan` held. If not, the cyc
 so no result depends on which plan was tried first.
 """
 
+import contextlib
+import itertools
 import math
+import weakref
 from typing import Any, NamedTuple
 
 import torch
@@ -15,12 +18,16 @@ from torchda.core import fallback, host
 from torchda.core.cycle import Cycle
 from torchda.core.distributions import unchecked
 from torchda.core.kernels import Flat, Repeated
-from torchda.core.method import Estimate
+from torchda.core.method import Estimate, Method
 from torchda.core.step import Step
 from torchda.core.timeline import Context
 from torchda.linalg.basic import keep_scratch_memory
 
 MOST_GRAPHS = 12  # in one run
+
+Kind = tuple[bool, bool]  # whether a row is blank, and whether it is complete
+
+_trained: weakref.WeakKeyDictionary[Method, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 class Form(NamedTuple):
@@ -33,11 +40,11 @@ class Form(NamedTuple):
     complete: bool
 
 
-def perform(step: Step, form: Form, counts: tuple[int, ...], bound: float, tensors: Flat) -> Flat:
+def perform(step: Step, form: Form, plan: host.Plan, tensors: Flat) -> Flat:
     """The function that is compiled. Its first result is the evidence."""
     y, present, t, dt, u, *rest = tensors
     size = len(form.belief._fields)
-    belief, scene = form.belief(*rest[:size]), host.Performance(counts, bound, rest[size:])
+    belief, scene = form.belief(*rest[:size]), host.Performance(plan, rest[size:])
     cycle = Cycle.unnumbered(step.problem, Context(t=t, dt=dt, u=u), y, present, form.blank)
     outside, host.stage.scene = host.stage.scene, scene
     following, estimate = step(belief, cycle)
@@ -60,36 +67,52 @@ class CompiledStep:
 
     def __init__(self, step: Step) -> None:
         self._step, self._like = step, step.problem.like
-        self._latest: dict[tuple[bool, bool], tuple[Form, host.Plan]] = {}
+        self._latest: dict[Kind, tuple[Form, host.Plan]] = {}
         self._graphs: dict[tuple[Form, host.Plan], Repeated] = {}
         self._own: Any = None  # the last belief that a graph gave
         self._failed = fallback.is_ruled_out(step)
+        step.problem.transition.settle()
+        step.problem.likelihood.settle()
         keep_scratch_memory()
 
     def __call__(self, belief: Any, cycle: Cycle) -> tuple[Any, Estimate, bool]:
         """The next belief, its estimate, and whether that is known to be finite."""
-        kind = cycle.blank, cycle.present is None
-        if kind in self._latest and (done := self._performed(belief, cycle, *self._latest[kind])):
-            return *done, True
-        self._latest.pop(kind, None)
         if self._failed:
             return *self._step(belief, cycle), False
+        kind = cycle.blank, cycle.present is None
+        if known := self._latest.pop(kind, None) or self._recalled(belief, kind):
+            with contextlib.suppress(Exception):  # the rehearsal will tell whose fault that is
+                if done := self._performed(belief, cycle, *known):
+                    return *done, True
 
-        outside = host.stage.scene
-        host.stage.scene = rehearsal = host.Rehearsal()
-        try:
+        with host.rehearsal() as rehearsal:
             following, estimate = self._step(belief, cycle)
-        finally:
-            host.stage.scene = outside
         # A smoother's window grows at first, and each of its sizes would be another graph.
-        steady = type(belief) is type(following) and _shapes(belief) == _shapes(following)
-        if steady and rehearsal.usual and rehearsal.plan.bound < math.inf:
+        if _layout(belief) == _layout(following) and rehearsal.can_be_performed:
             notes = None if estimate.notes is None else tuple(estimate.notes)
-            gradients = any(x.requires_grad for x in following)
-            form = Form(type(belief), notes, gradients, *kind)
-            if done := self._performed(belief, cycle, form, rehearsal.plan):
-                return *done, True
+            form = Form(type(belief), notes, any(x.requires_grad for x in following), *kind)
+            try:
+                if done := self._performed(belief, cycle, form, rehearsal.plan):
+                    _require_agreement(done[1], estimate)
+                    self._remember(belief, kind)
+                    return *done, True
+            except Exception as error:  # the rehearsal had none, so it comes from compiling
+                self._failed = True
+                fallback.report(self._step, error)
         return following, estimate, False
+
+    def _remember(self, belief: Any, kind: Kind) -> None:
+        """Training makes many short runs, which cannot afford a rehearsal each."""
+        if self._latest[kind][0].gradients:
+            plans = _trained.setdefault(self._step.method, {})
+            plans[kind, self._step.record, _layout(belief)] = self._latest[kind]
+
+    def _recalled(self, belief: Any, kind: Kind) -> tuple[Form, host.Plan] | None:
+        method, system = self._step.method, self._step.problem.system
+        weights = itertools.chain(method.parameters(), system.parameters())
+        if not (torch.is_grad_enabled() and any(x.requires_grad for x in weights)):
+            return None
+        return _trained.get(method, {}).get((kind, self._step.record, _layout(belief)))
 
     def _performed(
         self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan
@@ -97,17 +120,17 @@ class CompiledStep:
         tensors = self._tensors(belief, cycle, form, plan)
         # A backward pass is slow to compile, so one graph serves all bounds there.
         least = host.STIFF if form.gradients else host.MILD
-        plan = plan._replace(bound=max(plan.bound, least))
+        bound = max(plan.bound, least)
         for _ in range(2):
-            if (results := self._run(form, plan, tensors)) is None:
+            plan = plan if bound == plan.bound else plan._replace(bound=bound)
+            if bound == math.inf or (graph := self._graph(form, plan)) is None:
                 break
+            with unchecked():
+                results = graph(tensors)
             bound = max(host.coarse_bound(results[0].item()), least)
             if bound == plan.bound:
                 self._latest[form.blank, form.complete] = form, plan
                 return self._unpacked(form, results)
-            if bound == math.inf:
-                break
-            plan = plan._replace(bound=bound)
         return None
 
     def _tensors(self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan) -> Flat:
@@ -122,23 +145,12 @@ class CompiledStep:
         row = [None if x is None else _standard(x) for x in given]
         return [cycle._y, *row, *belief, *plan.draws(cycle.new_generator, self._like.device)]
 
-    def _run(self, form: Form, plan: host.Plan, tensors: Flat) -> Flat | None:
-        if self._failed:
-            return None
-        try:
-            if (graph := self._graphs.get((form, plan))) is None:
-                if len(self._graphs) >= MOST_GRAPHS:
-                    return None
-                step = self._step
-                variant = type(step.method), form, plan, step.record, step.problem.batch
-                graph = Repeated(perform, variant, step, form, plan.counts, plan.bound)
-                self._graphs[form, plan] = graph
-            with unchecked():
-                return graph(tensors)
-        except Exception as error:  # the rehearsal had none, so it comes from compiling
-            self._failed = True
-            fallback.report(self._step, error)
-            return None
+    def _graph(self, form: Form, plan: host.Plan) -> Repeated | None:
+        graph, step = self._graphs.get((form, plan)), self._step
+        if graph is None and len(self._graphs) < MOST_GRAPHS:
+            variant = type(step.method), form, plan, step.record, step.problem.batch
+            graph = self._graphs[form, plan] = Repeated(perform, variant, step, form, plan)
+        return graph
 
     def _unpacked(self, form: Form, results: Flat) -> tuple[Any, Estimate]:
         first = 1 + len(form.belief._fields)
@@ -148,9 +160,21 @@ class CompiledStep:
         return self._own, Estimate._make([*results[first:last], notes])
 
 
-def _shapes(belief: Any) -> list[torch.Size]:
-    return [x.shape for x in belief]
+def _layout(belief: Any) -> tuple[Any, ...]:
+    return type(belief), *((x.shape, x.dtype) for x in belief)
 
 
 def _variable(x: Tensor) -> Tensor:
     return x.detach().requires_grad_(x.is_floating_point())
+
+
+@torch.no_grad()
+def _require_agreement(found: Estimate, rehearsed: Estimate) -> None:
+    """A compiler's faults are silent. The margin leaves room for resampling to round otherwise."""
+    std = rehearsed.var.sqrt()
+    margin = std / 10 + torch.finfo(std.dtype).eps ** 0.5 * rehearsed.mean.abs()
+    errors = (found.mean - rehearsed.mean).abs().maximum((found.var.sqrt() - std).abs())
+    if (errors > margin).any(-1).float().mean() > 0.5:
+        raise ValueError(
+            "Compiled, the cycle gives other numbers, as it does if a model draws its own."
+        )

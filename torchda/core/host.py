@@ -7,9 +7,10 @@ gives the evidence with which they are checked afterwards, in one read from the 
 Outside those two, each function here simply draws or reads.
 """
 
+import contextlib
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -75,11 +76,14 @@ class Scene:
 
 
 class Rehearsal(Scene):
-    """`usual` tells whether all held that a performance would take for granted."""
-
     def __init__(self) -> None:
-        self.plan, self.usual = Plan(), True
+        self.plan, self._usual = Plan(), True
         self._parents: dict[Generator, int | None] = {}
+
+    @property
+    def can_be_performed(self) -> bool:
+        """Whether all held that a performance would take for granted."""
+        return self._usual and self.plan.bound < math.inf
 
     def _number(self, generator: Generator) -> int:
         self._parents.setdefault(generator, None)
@@ -98,7 +102,7 @@ class Rehearsal(Scene):
 
     def holds(self, condition: Tensor) -> bool:
         held = super().holds(condition)
-        self.usual &= held
+        self._usual &= held
         return held
 
     def count(self, value: Tensor) -> int:
@@ -113,13 +117,17 @@ class Rehearsal(Scene):
 
 
 class Performance(Scene):
-    def __init__(self, counts: Sequence[int], bound: float, draws: Sequence[Tensor]) -> None:
-        self._counts, self._bound, self._draws = list(counts), bound, list(draws)
+    def __init__(self, plan: Plan, draws: Sequence[Tensor]) -> None:
+        self._counts, self._bound = list(plan.counts), plan.bound
+        self._draws = list(zip(plan.requests, draws, strict=True))
         self._norms: list[Tensor] = []
         self._conditions: list[Tensor] = []
 
     def draw(self, sampler: Sampler, shape: Any, generator: Any, like: Any, dtype: Any) -> Tensor:
-        return self._draws.pop(0).clone()  # the caller may write into it
+        request, drawn = self._draws.pop(0)
+        if request.sampler is not sampler or drawn.shape != tuple(shape) or drawn.dtype != dtype:
+            raise ValueError("The cycle draws other numbers than in its rehearsal.")
+        return drawn.clone()  # the caller may write into it
 
     def fork(self, generator: Generator) -> Generator:
         return generator
@@ -138,6 +146,8 @@ class Performance(Scene):
 
     def evidence(self, like: Tensor) -> Tensor:
         """The largest spectral bound that the cycle met, or NaN if a condition failed."""
+        if self._draws:
+            raise ValueError("The cycle draws fewer numbers than in its rehearsal.")
         evidence = like.new_zeros(())
         for norm in self._norms:
             evidence = evidence.maximum(norm.to(like))
@@ -152,6 +162,16 @@ class _Stage(threading.local):
 
 
 stage = _Stage()
+
+
+@contextlib.contextmanager
+def rehearsal() -> Iterator[Rehearsal]:
+    outside = stage.scene
+    stage.scene = scene = Rehearsal()
+    try:
+        yield scene
+    finally:
+        stage.scene = outside
 
 
 def draw(

@@ -1,5 +1,6 @@
 """`torch.compile` of a function of a few tensors, which is called thousands of times in a run."""
 
+import logging
 import threading
 import types
 import warnings
@@ -23,12 +24,21 @@ def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     """Turn a traced graph into machine code."""
     from torch._inductor.compile_fx import compile_fx
 
-    # On small matrices, a call from Python costs more than the product that it asks for.
-    options = {"cpp_wrapper": all(x.is_cpu for x in inputs)}
+    options = {
+        # On small matrices, a call from Python costs more than the product that it asks for.
+        "cpp_wrapper": all(x.is_cpu for x in inputs),
+        # In PyTorch 2.13 it rewrites add(c, a @ b, alpha=…) as c + a @ b.
+        "pattern_matcher": False,
+    }
+    logging.getLogger("torch._inductor.ir").addFilter(_concerns_users)
     # A donated buffer would forbid `retain_graph=True`.
     with torch._functorch.config.patch(donated_buffer=False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="torch")
         return compile_fx(graph, inputs, config_patches=options)
+
+
+def _concerns_users(record: logging.LogRecord) -> bool:
+    return "missing a c-shim" not in str(record.msg)
 
 
 class Kernel:

@@ -59,6 +59,11 @@ class Noise(ABC):
         """The log-density at the mean."""
         return normal_log_density(0, self.log_det().unsqueeze(-1), self.mean.shape[-1])
 
+    def settle(self) -> None:
+        """Fill the caches. A graph is made for those that are full, so each run must have the same."""
+        if not self.singular:
+            _ = self.log_peak, self.quadratic(self.mean.unsqueeze(-2))
+
     def quadratic(self, rows: Float[Tensor, "*batch K D"]) -> Float[Tensor, "*batch K"]:
         """Each row's squared length, once whitened."""
         return self.whiten(rows).square().sum(-1)

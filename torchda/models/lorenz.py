@@ -53,7 +53,8 @@ class Lorenz96(Componentwise):
 
     def _tendency(self, x: Tensor, *coefficients: Any) -> Tensor:
         (forcing,) = coefficients
-        if x.requires_grad:  # a roll's gradient is cheaper than a slice's
+        # Uncompiled, a roll's gradient is cheaper than a slice's. Compiled, it is not vectorised.
+        if x.requires_grad and not torch.compiler.is_compiling():
             return (forcing - x).addcmul_(x.roll(-1, 0).sub_(x.roll(2, 0)), x.roll(1, 0))
         ring = torch.cat([x[-2:], x, x[:1]])
         return (forcing - x).addcmul_(ring[3:] - ring[:-3], ring[1:-2])
