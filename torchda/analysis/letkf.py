@@ -119,7 +119,7 @@ def _in_smaller_space(expand: Callable[..., Any], s: Tensor, z: Tensor, taper: T
 
 
 def _in_groups(solve: Callable[..., Gains], traces: Tensor, *problem: Tensor) -> Gains:
-    """Experiments of like stiffness go together. Few then need many terms, and all fit the cache."""
+    """Experiments of like stiffness go together. Few then need many terms, and all fit a cache."""
     batch, (s, z, taper) = _flattened(*problem)
     order = traces.detach().amax((-2, -1)).expand(batch).flatten().argsort()
     parts = [

@@ -5,7 +5,6 @@ tells whether the cycle was healthy and whether its `Plan` held. If not, the cyc
 so no result depends on which plan was tried first.
 """
 
-import contextlib
 import itertools
 import math
 import weakref
@@ -27,7 +26,8 @@ MOST_GRAPHS = 12  # in one run
 
 Kind = tuple[bool, bool]  # whether a row is blank, and whether it is complete
 
-_trained: weakref.WeakKeyDictionary[Method, dict[Any, Any]] = weakref.WeakKeyDictionary()
+# A method's plans from earlier runs, or None if its cycle cannot do without a rehearsal.
+_trained: weakref.WeakKeyDictionary[Method, dict[Any, Any] | None] = weakref.WeakKeyDictionary()
 
 
 class Form(NamedTuple):
@@ -81,9 +81,11 @@ class CompiledStep:
             return *self._step(belief, cycle), False
         kind = cycle.blank, cycle.present is None
         if known := self._latest.pop(kind, None) or self._recalled(belief, kind):
-            with contextlib.suppress(Exception):  # the rehearsal will tell whose fault that is
+            try:
                 if done := self._performed(belief, cycle, *known):
                     return *done, True
+            except Exception:  # the rehearsal will tell whose fault that is
+                _trained[self._step.method] = None
 
         with host.rehearsal() as rehearsal:
             following, estimate = self._step(belief, cycle)
@@ -103,8 +105,8 @@ class CompiledStep:
 
     def _remember(self, belief: Any, kind: Kind) -> None:
         """Training makes many short runs, which cannot afford a rehearsal each."""
-        if self._latest[kind][0].gradients:
-            plans = _trained.setdefault(self._step.method, {})
+        plans = _trained.setdefault(self._step.method, {})
+        if plans is not None and self._latest[kind][0].gradients:
             plans[kind, self._step.record, _layout(belief)] = self._latest[kind]
 
     def _recalled(self, belief: Any, kind: Kind) -> tuple[Form, host.Plan] | None:
@@ -112,7 +114,7 @@ class CompiledStep:
         weights = itertools.chain(method.parameters(), system.parameters())
         if not (torch.is_grad_enabled() and any(x.requires_grad for x in weights)):
             return None
-        return _trained.get(method, {}).get((kind, self._step.record, _layout(belief)))
+        return (_trained.get(method) or {}).get((kind, self._step.record, _layout(belief)))
 
     def _performed(
         self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan

@@ -59,7 +59,7 @@ class Geometry(nn.Module, ABC):
         self.times = None if times is None else schedule.listed_times(times, len(self.obs))
         self._placed: Bool[Tensor, " Y"] | None = None  # in one row of places that move
         self._searches: dict[Any, Any] = {}  # among the variables alone
-        self._nearest: np.ndarray | None = None
+        self._nearest: Tensor | None = None
 
     def __getattr__(self, name: str) -> Any:
         # Learned places on a line are kept as given: `.to()` would leave a stored view behind.
@@ -121,16 +121,16 @@ class Geometry(nn.Module, ABC):
         the first has the first as its neighbours, the second the second, and so on.
         """
         if (key := (radius, stride)) not in self._searches:
-            self._searches[key] = self._columns().stencil(radius, stride)
-        return torch.as_tensor(self._searches[key], device=self.state.device)
+            self._searches[key] = _indices(self._columns().stencil(radius, stride))
+        return self._searches[key].to(self.state.device)
 
     def nearest_variable(self) -> Int[Tensor, " Y"]:
         """The index of the variable that is nearest to each observation, the first of several."""
         self._require_still()
         if self._nearest is None:
             levels = None if self.obs_levels is None else _array(self.obs_levels)
-            self._nearest = self._columns().nearest(_array(self.obs), levels)
-        return torch.as_tensor(self._nearest, device=self.state.device)
+            self._nearest = _indices(self._columns().nearest(_array(self.obs), levels))
+        return self._nearest.to(self.state.device)
 
     def _columns(self) -> neighbours.Columns:
         if "columns" not in self._searches:
@@ -210,6 +210,12 @@ def _levels(name: str, value: Value | None, places: Tensor) -> Tensor | None:
         )
     require(f"The geometry's {name}", ~levels.isinf(), levels, "finite, or NaN for no level")
     return levels
+
+
+def _indices(found: np.ndarray) -> Tensor:
+    """A search outlives its run, and autograd cannot keep what inference mode has made."""
+    with torch.inference_mode(False):
+        return torch.from_numpy(found)
 
 
 def _array(places: Tensor) -> np.ndarray:

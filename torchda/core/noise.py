@@ -60,7 +60,7 @@ class Noise(ABC):
         return normal_log_density(0, self.log_det().unsqueeze(-1), self.mean.shape[-1])
 
     def settle(self) -> None:
-        """Fill the caches. A graph is made for those that are full, so each run must have the same."""
+        """Fill the caches. A graph is made for those that are full, so all runs must agree."""
         if not self.singular:
             _ = self.log_peak, self.quadratic(self.mean.unsqueeze(-2))
 

@@ -1,5 +1,6 @@
 """The statement of a problem."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -145,10 +146,9 @@ class StateSpaceModel(nn.Module):
         implied = getattr(self.dynamics, "_geometry", None)
         if self.geometry is not None or not callable(implied):
             return self.geometry
-        if isinstance(self.observation, nn.Identity):
-            return implied(slice(None))
-        indices = getattr(self.observation, "_selected", None)
-        return None if indices is None else implied(indices)
+        whole = isinstance(self.observation, nn.Identity)
+        indices = slice(None) if whole else getattr(self.observation, "_selected", None)
+        return None if indices is None else _with_searches(implied(indices), self.dynamics, indices)
 
     def _like(self) -> Tensor:
         """An empty tensor with the system's dtype and device, the prior's first."""
@@ -161,6 +161,22 @@ class StateSpaceModel(nn.Module):
         if isinstance(self.prior, Distribution) and unmoved:  # `.to()` does not reach it
             tensors = [*families.tensors_of(self.prior), *tensors]
         return next((x for x in tensors if x.is_floating_point()), self._anchor).new_empty(0)
+
+
+_implied: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
+
+
+def _with_searches(geometry: Geometry | None, dynamics: Any, indices: Any) -> Geometry | None:
+    """A model's geometry is made anew for each run, but its neighbours need only one search."""
+    if geometry is None or (isinstance(indices, Tensor) and indices.is_inference()):
+        return geometry
+    seen = indices if isinstance(indices, Tensor) else None
+    key = geometry.state.shape, getattr(seen, "_version", None)
+    earlier, its_indices, its_key = _implied.get(dynamics, (None, None, None))
+    if its_indices is seen and its_key == key:
+        geometry._searches, geometry._nearest = earlier._searches, earlier._nearest
+    _implied[dynamics] = geometry, seen, key
+    return geometry
 
 
 def _names_noise(model: Model) -> bool:
