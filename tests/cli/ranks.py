@@ -1,4 +1,4 @@
-"""Run a function in two processes, with the variables that torchrun or srun would give them."""
+"""Run a function in two processes, with the variables that torchrun would give them."""
 
 import functools
 import os
@@ -24,13 +24,13 @@ def srun(rank):
     return tasks | {"SLURM_PROCID": rank, "SLURM_LOCALID": 0, "SLURM_JOB_NAME": "train"}
 
 
-def both(main, words, cwd, starter=torchrun):
+def both(main, words, cwd):
     """The `killing.Outcome` of each rank."""
     interface = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     shared = {"MASTER_PORT": free_port(), "GLOO_SOCKET_IFNAME": interface}
 
     def one(rank):
-        seated = functools.partial(_with, starter(rank) | shared, main)
+        seated = functools.partial(_with, torchrun(rank) | shared, main)
         return killing.run(seated, words, cwd)
 
     with ThreadPoolExecutor(2) as pool:

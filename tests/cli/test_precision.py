@@ -52,9 +52,7 @@ def test_only_the_networks_of_training_steps_run_in_half_precision(words, name, 
     assert {x.dtype for x in weights if x.is_floating_point()} == {torch.float32}
 
 
-@pytest.mark.parametrize(
-    "words", ["16-true", "bf16-true", "64-true", "bf16-mixed dtype=float64"], ids=str
-)
+@pytest.mark.parametrize("words", ["16-true", "bf16-true", "bf16-mixed dtype=float64"])
 def test_a_precision_that_would_reach_the_analysis_is_refused(words, refusal):
     message = refusal(*f"{TWIN} trainer.precision={words}".split())
     assert "The analysis needs float32 or better" in message

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -23,7 +24,8 @@ pytestmark = killing.needs_fork
 
 SMALL = "debug=quick trainer.enable_progress_bar=false data.val_cycles=3 data.test_cycles=3"
 SMALL += " data.window=2 data.windows=2 tuning.inflation=[1.05,1.2] tuning.half_width=[2]"
-RING = "model.dim=8 model.steps=1 data.spin_up=2"
+ONE_STEP = "model.steps=1 data.spin_up=1"
+RING = f"model.dim=8 {ONE_STEP}"
 TWIN = f"{SMALL} {RING} method=enkf seed=null trainer.max_epochs=3 hydra.run.dir=run"
 SURROGATE = f"{RING} surrogate=mlp inflation=fixed localization=none tuning.process_std=[0.1]"
 KINDS = {
@@ -31,14 +33,21 @@ KINDS = {
     "field": "experiment=field data.path=field.nc data.observe_every=5 tuning.half_width=[900]",
     "file": "model=lorenz63 model.steps=1 data.path=obs.csv",
     "trajectory": f"{SURROGATE} loss=trajectory forecast.lyapunov=1",
-    "particle": "experiment=pf_proposal data.spin_up=2 tuning.threshold=[0.5] tuning.jitter=[0]",
+    "particle": f"experiment=pf_proposal {ONE_STEP} tuning.threshold=[0.5] tuning.jitter=[0]",
 }
 WRITING = os.O_WRONLY | os.O_RDWR
+SLEEPER = f"""
+import os, pathlib, runpy, time
+runpy.run_path({children.__file__!r})["end_with_parent"]()
+pathlib.Path("new").write_text(str(os.getpid()))
+os.rename("new", "pid")
+time.sleep(60)
+"""
 
 
-def write_data(folder, waves):
+def write_data(folder, waves, times):
     waves.to_netcdf(folder / "field.nc")
-    rows = [f"{k / 100},{k % 5},{k % 7},{20 + k % 3}" for k in range(14)]
+    rows = [f"{k / 100},{k % 5},{k % 7},{20 + k % 3}" for k in range(times)]
     (folder / "obs.csv").write_text("\n".join(["time,x,y,z", *rows]))
 
 
@@ -85,7 +94,7 @@ def watched(ports):
 
 
 def test_each_rank_has_its_own_windows_and_only_the_first_tunes_and_writes(tmp_path, waves):
-    write_data(tmp_path, waves)
+    write_data(tmp_path, waves, 40)
     ends = ranks.both(functools.partial(watched, [ranks.free_port() for _ in KINDS]), [], tmp_path)
     assert [end.status for end in ends] == [0, 0], ends[0].output + ends[1].output
     first, second = (json.loads(end.output.splitlines()[-1]) for end in ends)
@@ -103,16 +112,66 @@ def test_each_rank_has_its_own_windows_and_only_the_first_tunes_and_writes(tmp_p
     assert len([*tmp_path.glob("outputs/*"), *tmp_path.glob("checkpoints/*")]) == 2 * len(KINDS)
 
 
-def telling_children():
-    start = children._start
+def dying(rank):
+    """SIGKILL that rank within the second epoch that it trains."""
+    backward, steps = FilterTraining.backward, []
 
-    def tell(*arguments):
-        child = start(*arguments)
-        Path("child").write_text(str(child.pid))
-        return child
+    def fatal(*arguments):
+        steps.append(1)
+        if len(steps) == 4 and os.environ["RANK"] == str(rank):
+            os.kill(os.getpid(), signal.SIGKILL)
+        backward(*arguments)
 
-    children._start = tell
+    FilterTraining.backward = fatal
     without_pictures()
+
+
+def finishing(ports):
+    """Continue the run. Then repeat it unbroken, as srun would start it on two machines."""
+    without_pictures()
+    print("Finished")
+    seed = json.loads(Path("run/tuning.json").read_text())["seed"]
+    variables = ranks.srun(os.environ.pop("RANK")) | {"MASTER_PORT": ports[0]}
+    os.environ.update({name: str(value) for name, value in variables.items()})
+    sys.argv = [
+        "train",
+        *TWIN.split(),
+        f"seed={seed}",
+        "hydra.run.dir=whole",
+        "trainer.num_nodes=2",
+    ]
+    without_pictures()
+    os.environ["MASTER_PORT"] = str(ports[1])
+    without_pictures()  # which only rank 0 knows to be finished
+
+
+def test_a_run_ends_when_either_rank_is_killed_and_goes_on_as_if_unbroken(tmp_path):
+    words = [*TWIN.split(), "trainer=ddp"]
+    for rank in (0, 1):
+        ends = ranks.both(functools.partial(dying, rank), words, tmp_path)
+        other = ends[1 - rank]
+        assert (ends[rank].killed, other.status) == (True, 1), other.output
+        assert "Error: Another process of this run has ended" in other.output
+        assert "Traceback" not in other.output
+    assert "Resuming after step 2," in other.output
+
+    ports = ranks.free_port(), ranks.free_port()
+    ends = ranks.both(functools.partial(finishing, ports), words, tmp_path)
+    continued, later = ends[0].output.split("Finished")
+    assert "Resuming after step 4," in continued
+    assert "Tuning" not in other.output + continued
+    assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
+    assert len(list(tmp_path.glob("checkpoints/*"))) == 2
+    assert [end.status for end in ends] == [1, 1]
+    assert "whole holds an earlier run" in later
+
+
+def killed_beside_a_child():
+    sys.path.append(os.getcwd())
+    with children.children("sleeper", 2, ""):
+        while not Path("pid").exists():
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGKILL)
 
 
 def is_running(pid):
@@ -124,51 +183,13 @@ def is_running(pid):
         return False
 
 
-def test_a_run_ends_when_either_rank_is_killed_and_goes_on_as_if_unbroken(tmp_path):
-    words = [*TWIN.split(), "trainer=ddp"]
-    killed = killing.run(functools.partial(dying, 0, 4, telling_children), words, tmp_path)
-    assert killed.killed, killed.output
-    child, deadline = int((tmp_path / "child").read_text()), time.monotonic() + 60
+def test_a_rank_that_exchanges_nothing_still_ends_with_the_one_that_started_it(tmp_path):
+    (tmp_path / "sleeper.py").write_text(SLEEPER)
+    assert killing.run(killed_beside_a_child, [], tmp_path).killed
+    child, deadline = int((tmp_path / "pid").read_text()), time.monotonic() + 30
     while is_running(child):
         assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-    first, second = ranks.both(functools.partial(dying, 1, 4, without_pictures), words, tmp_path)
-    assert (first.status, second.killed) == (1, True), first.output
-    assert "Resuming after step 2," in first.output
-    assert "Error: Another process of this run has ended" in first.output
-    assert "Traceback" not in first.output
-
-    done = ranks.both(without_pictures, words, tmp_path)
-    assert [end.status for end in done] == [0, 0]
-    assert "Resuming after step 4," in done[0].output
-    assert "Tuning" not in first.output + done[0].output
-
-    # Unbroken, and as srun would start it on two machines.
-    seed = json.loads((tmp_path / "run/tuning.json").read_text())["seed"]
-    again = [*TWIN.split(), f"seed={seed}", "hydra.run.dir=whole", "trainer.num_nodes=2"]
-    whole = ranks.both(without_pictures, again, tmp_path, ranks.srun)
-    assert [end.status for end in whole] == [0, 0]
-    assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
-    assert len(list(tmp_path.glob("checkpoints/*"))) == 2
-
-    first, second = ranks.both(without_pictures, words, tmp_path)
-    assert (first.status, second.status) == (1, 1)
-    assert "holds an earlier run" in first.output
-
-
-def dying(rank, at_step, command):
-    """SIGKILL that rank in the middle of the so-manyth step that it takes."""
-    backward, steps = FilterTraining.backward, []
-
-    def fatal(*arguments):
-        steps.append(1)
-        if len(steps) == at_step and int(os.environ.get("RANK", 0)) == rank:
-            os.kill(os.getpid(), 9)
-        backward(*arguments)
-
-    FilterTraining.backward = fatal
-    command()
+        time.sleep(0.01)
 
 
 def waiting_for_a_child_that_fails():

@@ -5,6 +5,7 @@ can branch on them, and its numbers can be compared with the CPU's.
 """
 
 import contextlib
+import functools
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ INDEXING = aten.index.Tensor, aten.index_put.default, aten.index_put_.default
 INDEXING += (aten._index_put_impl_.default,)
 # Below the dispatcher, nothing would heed the flags that these set.
 EAGER = {aten._conj.default: aten._conj_physical.default, aten._neg_view.default: aten.neg.default}
-CONSTRUCTORS = torch.tensor, torch.as_tensor, Tensor.new_tensor
+CONSTRUCTORS = torch.tensor, torch.as_tensor
 
 
 class Held(Tensor):
@@ -50,6 +51,9 @@ class Held(Tensor):
     def tolist(self):
         return self.host.tolist()
 
+    def new_tensor(self, data, *, device=DEVICE, **options):
+        return self.host.new_tensor(data, **options).to(device)
+
     def numpy(self, *, force=False):
         return self.host.numpy() if force else super().numpy()
 
@@ -67,6 +71,13 @@ def _each(function, x):
     return function(x) if isinstance(x, Tensor) else x
 
 
+@functools.cache
+def _effects(function):
+    """Whether it writes into an argument's values, and whether it changes an argument's shape."""
+    reshapes = torch.Tag.inplace_view in function.tags
+    return function._schema.is_mutable and not reshapes, reshapes
+
+
 def _compute(function, args, kwargs):
     given = []
     _each(given.append, (args, tuple(kwargs.values())))
@@ -74,9 +85,10 @@ def _compute(function, args, kwargs):
     if target != DEVICE and not any(x.is_meta for x in given):
         return function(*args, **kwargs)
     assert all(isinstance(x, Held) for x in given if x.is_meta), f"{function} has lost its values"
+    writes, reshapes = _effects(function)
     if function not in COPIES:
         checked = [args[0], *args[2:3]] if function in INDEXING else given
-        written = [args[0]] if function._schema.is_mutable and isinstance(args[0], Tensor) else []
+        written = [args[0]] if writes and isinstance(args[0], Tensor) else []
         stray = [x for x in checked if isinstance(x, Tensor) and x.is_cpu and x.ndim]
         stray += [x for x in written if x.is_cpu]
         if stray and target is None:
@@ -88,12 +100,10 @@ def _compute(function, args, kwargs):
     found = function(*on_host[0], **on_host[1] | ({} if target is None else {"device": HOST}))
     if target == HOST or (function is aten.copy_.default and args[0].is_cpu):
         return found
-    if function._schema.is_mutable and torch.Tag.inplace_view not in function.tags:
+    if writes:
         return _each(lambda x: held[id(x)] if id(x) in held else Held(x), found)
     found = _each(Held, found)
-    if torch.Tag.inplace_view in function.tags:
-        return return_and_correct_aliasing(function, args, kwargs, found)
-    return found
+    return return_and_correct_aliasing(function, args, kwargs, found) if reshapes else found
 
 
 def _values(x):
@@ -110,9 +120,6 @@ class _Literals(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if function is Tensor.new_tensor and args[0].is_meta:
-            like = {"dtype": args[0].dtype, "device": DEVICE}
-            function, args, kwargs = torch.tensor, args[1:], like | kwargs
         if function in CONSTRUCTORS and str(kwargs.get("device")) == "meta":
             data = args[0] if args else kwargs["data"]
             if not isinstance(data, Tensor):

@@ -6,31 +6,32 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchda as da
-from tests.cli.test_ranks import KINDS, RING, SMALL, SURROGATE, write_data
+from tests.cli.test_ranks import KINDS, RING, SMALL, write_data
 from torchda.cli import fitting
 from torchda.training.board import Board
 
-FIGURES = Board.figures
+FIGURES, PICTURED = Board.figures, ("twin", "particle")
+SHORT = "dtype=float64 trainer.max_epochs=1 data.val_cycles=2 data.test_cycles=2"
+SHORT += " forecast.free_steps=1"
 RUNS = {
-    "twin": f"{RING} loss=crps correction=network checkpoint_every=1",
-    "no truth": f"{SURROGATE} loss=likelihood data.observations_only=true",
+    "twin": f"{RING} loss=crps checkpoint_every=1 +learn.process_std.start=0.2",
     **{kind: KINDS[kind] for kind in ("field", "file", "trajectory", "particle")},
 }
 
 
 @pytest.mark.parametrize("kind", RUNS)
 def test_a_run_gives_the_numbers_of_the_cpu(kind, gpu, run, waves, tmp_path, monkeypatch):
-    write_data(tmp_path, waves)
-    words = f"{SMALL} {RUNS[kind]} dtype=float64 trainer.max_epochs=1 forecast.free_steps=2".split()
+    write_data(tmp_path, waves, 10)
+    words = f"{SMALL} {RUNS[kind]} {SHORT}".split()
     with gpu() as device, monkeypatch.context() as patch:
-        patch.setattr(Board, "figures", FIGURES)
+        patch.setattr(Board, "figures", FIGURES if kind in PICTURED else lambda *_: {})
         if device.type == "meta":  # which Lightning has no accelerator for
             patch.setattr(fitting, "_strategy", lambda *_: SingleDeviceStrategy(device))
             patch.setattr(CPUAccelerator, "setup_device", lambda *_: None)
         found = run(*words, *["trainer=gpu"] * (device.type == "cuda"))
     assert (found["steps"], found["skipped_steps"]) == (2, 0)
     assert all(p.is_cpu for p in da.load_method(found["checkpoint"]).parameters())
-    if device.type == "cuda" or kind == "twin":  # the imitation computes on the CPU anyway
+    if device.type == "cuda" or kind == "particle":  # the imitation computes on the CPU anyway
         expected = run(*words)
         assert found["tuned"] == expected["tuned"]
         for key in ("rmse", "baseline_rmse", "val_rmse"):

@@ -8,8 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from torchda.cli.cluster import LOOPBACK
-
+LOOPBACK = "127.0.0.1"
 GRACE = 10  # seconds in which a process should end by itself
 POLL = 0.2
 INTERFACE = "GLOO_SOCKET_IFNAME"

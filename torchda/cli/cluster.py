@@ -10,10 +10,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from omegaconf import DictConfig
 
+from torchda.cli.children import LOOPBACK
 from torchda.core.values import require_count
 from torchda.training.ranks import Ranks
 
-LOOPBACK = "127.0.0.1"
 # The variables that hold a process's rank, the number of ranks, and its rank on its machine.
 TORCHRUN = ("RANK", "WORLD_SIZE", "LOCAL_RANK")
 SLURM = ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID")

@@ -12,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from torchda.cli import cluster
-from torchda.cli.children import children
+from torchda.cli.children import LOOPBACK, children
 from torchda.cli.launch import BAD_INPUT, KeepEarlierRuns, stop
 from torchda.training.ranks import Ranks
 from torchda.training.tuning import Tuned
@@ -75,7 +75,7 @@ class Team:
             if ranks.size > 1 and self.seat is None:
                 started = children("torchda.cli.follower", ranks.size, f"Error: {LOST}")
                 port = stack.enter_context(started)
-                stack.enter_context(connection(cluster.Seat(ranks, cluster.LOOPBACK, port)))
+                stack.enter_context(connection(cluster.Seat(ranks, LOOPBACK, port)))
             ranks.first(orders)
             yield
             ranks.disconnect()
