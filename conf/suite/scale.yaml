@@ -30,3 +30,13 @@ rows:
       gain_standard_error: {}  # of the paired differences
       gain_in_standard_errors: {at_least: 2}
       diverged: {at_most: 0}
+  ranks:
+    case: {_target_: ranks.memory, unknowns: 1000000, rows: 2}
+    figures:  # a peak is above the interpreter's own memory
+      ensemble_gib: {}
+      plain_gib: {}
+      one_rank_gib: {}
+      each_of_two_gib: {}
+      over_plain: {at_most: 0.6, each: true}
+      over_one_rank: {at_most: 0.6, each: true}
+      difference: {at_most: 0.001}  # of any member from plain assimilate's; the spread is 1
