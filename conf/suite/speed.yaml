@@ -3,6 +3,8 @@ cycles: 1000
 warmup_cycles: 50
 repeats: 3
 dtype: float32
+compile: false
+device: cpu  # of torchda's side in the twin experiments, such as cuda
 
 peers_dir: null  # null is .peers/ at the top of the project
 peers:
@@ -43,9 +45,9 @@ peers:
 
 # A target is the least ratio of the peer's time to torchda's. The peers' options point at the
 # method's, so that an override changes the work on both sides. A row may have its own `cycles`,
-# `dtype` and `interval`.
+# `dtype`, `compile` and `interval`.
 rows:
-  letkf:
+  letkf: &letkf
     setup: l96_standard
     method:
       _target_: torchda.LETKF
@@ -63,7 +65,7 @@ rows:
     batches:
       - {size: 256, target: 100}
       - {size: 1, target: 5}
-  etkf:
+  etkf: &etkf
     setup: l96_standard
     method: {_target_: torchda.ETKF, members: 24, inflation: 1.013, rotate: false}
     peer: dapper
@@ -76,7 +78,7 @@ rows:
     batches:
       - {size: 256, target: 15}
       - {size: 1, target: null}
-  enkf:
+  enkf: &enkf
     setup: l96_standard
     method: {_target_: torchda.EnKF, members: 40, inflation: 1.06}
     peer: cuthbert
@@ -86,7 +88,7 @@ rows:
     batches:
       - {size: 64, target: 1}
       - {size: 1, target: null}
-  ienks:
+  ienks: &ienks
     setup: l96_standard
     cycles: 450  # each of them costs some 40 forecasts
     method:
@@ -110,7 +112,7 @@ rows:
     batches:
       - {size: 64, target: 15}
       - {size: 1, target: null}
-  pf_lorenz:
+  pf_lorenz: &pf_lorenz
     setup: l63_standard
     cycles: 300
     method: {_target_: torchda.ParticleFilter, particles: 800, threshold: 0.2, jitter: 0.9}
@@ -123,6 +125,36 @@ rows:
     batches:
       - {size: 64, target: 3}
       - {size: 1, target: null}
+  compiled_letkf:
+    <<: *letkf
+    compile: true
+    batches:
+      - {size: 256, target: 250}
+      - {size: 1, target: 30}
+  compiled_etkf:
+    <<: *etkf
+    compile: true
+    batches:
+      - {size: 256, target: 30}
+      - {size: 1, target: 3}
+  compiled_enkf:
+    <<: *enkf
+    compile: true
+    batches:
+      - {size: 64, target: 2}
+      - {size: 1, target: 1}
+  compiled_ienks:
+    <<: *ienks
+    compile: true
+    batches:
+      - {size: 64, target: 30}
+      - {size: 1, target: 5}
+  compiled_pf_lorenz:
+    <<: *pf_lorenz
+    compile: true
+    batches:
+      - {size: 64, target: 10}
+      - {size: 1, target: 5}
   # pydpf's filters resample in every cycle, as a threshold of 1 does. Each row is timed forward,
   # then forward and backward.
   pf_systematic: &differentiable

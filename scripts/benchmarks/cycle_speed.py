@@ -1,9 +1,11 @@
 """A speed row that times a twin experiment's cycles on each side, at several batch sizes."""
 
 import statistics
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -47,7 +49,7 @@ def run(
     experiments = max(suite["repeats"], *(batch["size"] for batch in row["batches"]))
     data = make_data(twin, cycles, experiments, ensemble_size(row), seed)
     theirs: dict[int, Timing] = {}
-    problem = worker.problem
+    problem, device = worker.problem, torch.device(suite["device"])
     for batch in row["batches"]:
         job = Job(
             setup=row["setup"],
@@ -63,7 +65,8 @@ def run(
             seed=seed + 1,
         )
         announce(f"Timing {name} at batch {job.batch}: torchda")
-        ours = time_torchda(build_method(name, row), twin, job, data)
+        compile = setting("compile", name, row, suite)[1]
+        ours = time_torchda(build_method(name, row), twin, job, data, compile, device)
         size = job.batch if worker.peer.batched else 1
         if problem is None and size not in theirs:
             announce(f"Timing {name} at batch {size}: {row['peer']}")
@@ -90,21 +93,40 @@ def make_data(twin: setups.Twin, cycles: int, experiments: int, members: int, se
     return Data(ensemble, truth[:, 1:].numpy(), y[:, 1:].numpy())
 
 
-def time_torchda(method: Method, twin: setups.Twin, job: Job, data: Data) -> Timing:
-    dtype = DTYPES[job.dtype]
-    method, dynamics = method.to(dtype), twin.system(dtype).dynamics
+def time_torchda(
+    method: Method,
+    twin: setups.Twin,
+    job: Job,
+    data: Data,
+    compile: bool = False,
+    device: torch.device | str = "cpu",
+) -> Timing:
+    dtype, threads = DTYPES[job.dtype], torch.get_num_threads()
+    method, dynamics = method.to(device, dtype), twin.system(dtype).dynamics.to(device)
 
     @torch.no_grad()
     def assimilate(ensemble: np.ndarray, y: np.ndarray) -> np.ndarray:
         # No forecast precedes torchda's first analysis, so this one makes the work equal.
-        system = twin.system(dtype, prior=da.Ensemble(dynamics(torch.from_numpy(ensemble))))
-        result = da.assimilate(method, system, torch.from_numpy(y), seed=job.seed, progress=False)
-        return (result.filtered or result).mean.numpy()
+        members, observed = (torch.from_numpy(x).to(device) for x in (ensemble, y))
+        system = twin.system(dtype, prior=da.Ensemble(dynamics(members))).to(device)
+        options = {"seed": job.seed, "progress": False, "compile": compile}
+        result = da.assimilate(method, system, observed, **options)
+        return (result.filtered or result).mean.cpu().numpy()
 
     # The report gives the RMSE and counts the diverged experiments, so no warning is needed.
     with warnings.catch_warnings(action="ignore", category=da.DivergenceWarning):
         warnings.simplefilter("ignore", da.CollapseWarning)
-        return measure(assimilate, data, job, dtype=job.dtype, threads=torch.get_num_threads())
+        warnings.simplefilter("error", da.CompileWarning)
+        timed = partial(measure, assimilate, data, job, dtype=job.dtype, threads=threads)
+        if not compile:
+            return timed()
+        # The same work twice: the first time compiles every graph that it needs.
+        started = time.perf_counter()
+        timed()
+        warm = time.perf_counter()
+        with torch.compiler.set_stance("fail_on_recompile"):
+            timing = timed()
+        return replace(timing, compile_seconds=2 * warm - started - time.perf_counter())
 
 
 def compare(ours: Timing, theirs: Timing | None, target: float | None) -> Config:

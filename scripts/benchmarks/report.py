@@ -113,7 +113,7 @@ def show_cycles(console: Console, suite: Config, rows: list[Config]) -> None:
     )
     notes = [
         "Both sides get the same truth, observations and first ensemble, and the forecast is "
-        "timed. torchda runs da.assimilate, uncompiled and without gradients.",
+        "timed. torchda runs da.assimilate without gradients.",
         "Ratio: the peer's time over torchda's. RMSE: the filtering estimate's median over the n "
         "experiments that both sides ran.",
         *cycle_notes(suite, rows),
@@ -131,6 +131,9 @@ def show_cycles(console: Console, suite: Config, rows: list[Config]) -> None:
         for key, name in {"ours": "torchda", "theirs": row["peer"]}.items():
             if key in row:
                 notes += row[key]["notes"]
+                if (seconds := row[key].get("compile_seconds")) is not None:
+                    where = f"{row['row']} at batch {row['batch']}"
+                    notes.append(f"{where}: compiling took {seconds:.0f} s, which is not timed.")
                 if diverged := sum(map(math.isinf, row[key]["scores"])):
                     notes.append(
                         f"{row['row']} at batch {row['batch']}: {diverged} of {name}'s "

@@ -47,6 +47,7 @@ class Timing:
     threads: int
     versions: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    compile_seconds: float | None = None
 
 
 def measure(run: Filter, data: Data, job: Job, *, dtype: str, threads: int) -> Timing:
