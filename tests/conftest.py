@@ -23,11 +23,13 @@ settings.load_profile("torchda")
 # pytest's workers and the commands that tests start, whose threads would compete for the cores.
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
+gc.disable()  # until the tests are collected
 
 
 def pytest_collection_finish():
     """Searching the imported libraries for garbage would take a fifth of the time."""
     gc.freeze()
+    gc.enable()
     gc.set_threshold(20_000)
 
 

@@ -21,6 +21,21 @@ def close(found, expected, tolerance=1e-9):
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
+def gradcheck_at_once(function, values, tolerance=1e-6):
+    """`gradcheck` along one direction through all values. Its fast mode takes one for each.
+
+    Each value moves by a unit vector, as there. The tolerance is absolute, so that a large slope
+    in one value hides no error in another.
+    """
+    rng = np.random.default_rng(0)
+    ways = [tensor(rng.uniform(0.1, 1, x.shape)) for x in values]
+
+    def along(step):
+        return function(*(x + step * v / v.norm() for x, v in zip(values, ways, strict=True)))
+
+    return torch.autograd.gradcheck(along, tensor(0).requires_grad_(), atol=tolerance, rtol=0)
+
+
 def joined(parts, name):
     """A field over the consecutive results of a run, with each revision put in its place."""
     axis, rows = parts[0].diverged.ndim, []

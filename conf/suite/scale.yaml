@@ -40,3 +40,14 @@ rows:
       over_plain: {at_most: 0.6, each: true}
       over_one_rank: {at_most: 0.6, each: true}
       difference: {at_most: 0.001}  # of any member from plain assimilate's; the spread is 1
+  training:
+    case: {_target_: training.compiling, overrides: [], windows: 100}  # of scripts/train.py
+    figures:  # a pair is uncompiled, then compiled
+      rmse: {at_most: 1.55, each: true}
+      uncompiled_seconds: {}
+      compiled_seconds: {}  # without those of compiling
+      compile_seconds: {}
+      compiled_over_uncompiled: {at_most: 0.5}
+      forward_ms: {}
+      step_ms: {}
+      step_over_forward: {at_most: 4, each: true}

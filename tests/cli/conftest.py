@@ -30,17 +30,36 @@ def _once_for_each_kind(figures):
     return new_ones
 
 
+RENDERED = {}
+
+
+def _once_for_each_layout(render):
+    def pixels(figure):
+        layout = tuple(
+            (axes.get_xscale(), axes.get_yscale(), *dict.fromkeys(map(type, axes.get_children())))
+            for axes in figure.axes
+        )
+        if layout not in RENDERED:
+            RENDERED[layout] = render(figure)
+        return RENDERED[layout]
+
+    return pixels
+
+
 @pytest.fixture
 def run(request, tmp_path, monkeypatch):
     """Run the training command in this process and in an empty folder; return its metrics.
 
     Figures are half of a small run. Unless the test is marked `pictures`, their pixels are blank,
-    and they are built only once for each kind of method, inflation, taper, model and data.
+    and they are built only once for each kind of method, inflation, taper, model and data. In a
+    marked test all are built, and those with the same axes and kinds of marks are rendered once.
     """
     if request.node.get_closest_marker("pictures") is None:
         monkeypatch.setattr(Board, "figures", _once_for_each_kind(Board.figures))
         monkeypatch.setattr(plots, "error_comparison", lambda _: None)
         monkeypatch.setattr("torchda.io.plots.render", lambda _: np.zeros((2, 2, 3), np.uint8))
+    else:
+        monkeypatch.setattr(plots, "render", _once_for_each_layout(plots.render))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     shortcuts.take(monkeypatch.setattr)

@@ -173,11 +173,12 @@ def test_the_nile_gives_the_published_variances_and_a_plot(assimilate, data_file
 
 @pytest.mark.parametrize(
     ("name", "column", "count"),
-    [("46097.txt", "WTMP", 6490), (LAKE, "Wassertemp.(vor Ort) [°C] (2.0 m Tiefe)", 151)],
+    [("46097.txt", "WTMP", 1498), (LAKE, "Wassertemp.(vor Ort) [°C] (2.0 m Tiefe)", 151)],
 )
 def test_real_intervals_cover_nine_values_in_ten(assimilate, data_file, name, column, count):
-    words = "experiment=local_level", f"data.path={data_file(name)}", f"data.columns={column}"
-    found = assimilate(*words)
+    # So many values give the coverage to within 0.01.
+    Path(name).write_bytes(b"".join(data_file(name).read_bytes().splitlines(True)[:1500]))
+    found = assimilate("experiment=local_level", f"data.path={name}", f"data.columns={column}")
     d, var = (found["result"][key].dropna("time") for key in ("innovation", "innovation_var"))
     assert len(d) == count
     assert found["coverage_90"] == pytest.approx((abs(d) <= 1.644854 * np.sqrt(var)).mean().item())

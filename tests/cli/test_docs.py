@@ -1,15 +1,18 @@
 """Run every example in the README and the docs, in order and in one namespace for each page."""
 
+import functools
 import re
 import shlex
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import hydra
 import pytest
 import xarray as xr
+
+from tests.cli import killing
+from torchda.training.twin import TwinExperiments
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,6 +37,8 @@ def command(line, run, assimilate):
     )
     words = [word for word in words if "hydra.run.dir" not in word]
     if script == "scripts/train.py":
+        # Lorenz-63 takes 25 steps in a cycle.
+        words = ["model.steps=2"] * ("model=lorenz63" in words) + words
         return Path(run(*words, name=name)["checkpoint"]).parent
     if script == "scripts/assimilate.py" and "--cfg" in words:
         with pytest.raises(FileNotFoundError, match=r"metrics\.json"):  # as nothing is run
@@ -44,12 +49,24 @@ def command(line, run, assimilate):
         with hydra.initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
             assert hydra.compose("benchmark", words).suite.rows
     elif script == "scripts/benchmark.py":
-        subprocess.run(
+        killing.script(
             [sys.executable, ROOT / script, *words, *QUICK_BENCHMARK[words[0]]], check=True
         )
     else:
         assert script == "scripts/test.py"  # which is running now
     return None
+
+
+@pytest.fixture(autouse=True)
+def short_spin_up(monkeypatch):
+    """No override can do this, since some models must keep a spin-up of 0."""
+    begin = TwinExperiments.__init__
+
+    @functools.wraps(begin)
+    def sooner(*arguments, spin_up, **options):
+        begin(*arguments, spin_up=min(spin_up, 5), **options)
+
+    monkeypatch.setattr(TwinExperiments, "__init__", sooner)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

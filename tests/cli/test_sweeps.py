@@ -1,7 +1,6 @@
 """Sweeps through Hydra's launchers, and the commands in docs/clusters.md that start them."""
 
 import json
-import multiprocessing
 import re
 import shlex
 import sys
@@ -29,7 +28,7 @@ def test_each_job_of_joblib_has_its_own_folders_and_a_bad_one_fails_the_sweep(
     words += " -m hydra/launcher=joblib hydra.launcher.n_jobs=2 hydra.sweep.dir=sweep"
     monkeypatch.setattr(sys, "argv", ["train", *words.split(), "method.members=4,1,5"])
     # Its workers then start with the libraries loaded.
-    multiprocessing.get_context("forkserver").set_forkserver_preload(killing.WARM)
+    killing.warm_context()
     monkeypatch.setattr("joblib.externals.loky.backend.context._DEFAULT_START_METHOD", "forkserver")
     try:
         with pytest.raises(SystemExit, match="1"):

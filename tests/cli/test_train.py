@@ -19,12 +19,14 @@ COMMAND = [sys.executable, str(ROOT / "scripts/train.py"), "debug=quick", "data.
 SET_UPS = {
     "experiment=l96_sparse": da.LETKF,
     "experiment=l96_standard inflation=constant localization=width": da.LETKF,
-    "experiment=l63_standard": da.ETKF,
+    "experiment=l63_standard model.steps=5": da.ETKF,
     "experiment=ks_standard model.dim=32 model.length=25": da.LETKF,
-    "method=enkf model=lorenz63": da.EnKF,
+    "method=enkf model=lorenz63 model.steps=5": da.EnKF,
     "method=enkf method.simulated=true localization=free dtype=float64": da.EnKF,
     "method=etkf observation=full inflation=fixed process_std=0.1": da.ETKF,
-    "model=lorenz63 method.inflation=1.0 method.forecast_inflation=${inflation}": da.LETKF,
+    "model=lorenz63 model.steps=5 method.inflation=1.0 method.forecast_inflation=${inflation}": (
+        da.LETKF
+    ),
     "inflation=none localization=gaspari_cohn model.dim=12": da.LETKF,
     "localization=gaussian observation.indices=[0,3,3,20]": da.LETKF,
     "localization=step method.exact=true tuning.half_width=null": da.LETKF,
@@ -34,6 +36,17 @@ SMOOTHERS = {
     "method=ienks method.mda=false model=lorenz63": da.IEnKS,
     "method=enks estimate=smoothed model.dim=12": da.EnKS,
 }
+
+
+@pytest.fixture
+def run(run):
+    """The default spin-up would be most of a run's arithmetic."""
+
+    def sooner(*overrides, name=None):
+        named = any(word.startswith(("data.spin_up", "experiment=field")) for word in overrides)
+        return run(*overrides, *["data.spin_up=10"] * (not named), name=name)
+
+    return sooner
 
 
 def weights(path):
@@ -137,18 +150,18 @@ def test_a_checkpoint_loads_in_a_fresh_process_without_running_code(run):
     )
 
 
-@pytest.mark.parametrize("stop", ["trainer.max_epochs=2", "+trainer.max_steps=4"])
-def test_a_resumed_run_ends_as_an_unbroken_one(run, stop):
+def test_a_resumed_run_ends_as_an_unbroken_one(run):
     """Case T3, with a stochastic filter."""
-    common = ["method=enkf", "data.spin_up=10"]
+    common = ["method=enkf", "model.dim=12", "model.steps=1"]
     whole = run(*common, "trainer.max_epochs=4")
-    half = run(*common, stop)
-    rest = run(*common, "trainer.max_epochs=4", f"ckpt_path={half['last_checkpoint']}")
-    assert rest["steps"] == whole["steps"] == 12
-    assert not same_weights(weights(half["last_checkpoint"]), weights(whole["last_checkpoint"]))
-    for key in ("last_checkpoint", "checkpoint"):
-        assert same_weights(weights(rest[key]), weights(whole[key]))
-    assert rest["rmse"] == whole["rmse"]
+    for stop in ("trainer.max_epochs=2", "+trainer.max_steps=4"):
+        half = run(*common, stop)
+        rest = run(*common, "trainer.max_epochs=4", f"ckpt_path={half['last_checkpoint']}")
+        assert rest["steps"] == whole["steps"] == 12
+        assert not same_weights(weights(half["last_checkpoint"]), weights(whole["last_checkpoint"]))
+        for key in ("last_checkpoint", "checkpoint"):
+            assert same_weights(weights(rest[key]), weights(whole[key]))
+        assert rest["rmse"] == whole["rmse"]
 
 
 def test_a_resumed_run_keeps_an_earlier_best_epoch(run, refusal):
@@ -165,6 +178,7 @@ def test_a_stored_checkpoint_of_format_1_resumes(run, refusal):
     sample = ROOT / "tests/io/samples/twin_v1.ckpt"
     assert "estimate" not in torch.load(sample, weights_only=True)["config"]
     sizes = ["inflation.hidden=2", "model.dim=8", "method.members=4", "trainer.max_epochs=3"]
+    sizes += [f"data.spin_up={torch.load(sample)['config']['data']['spin_up']}"]
     assert run(*sizes, f"ckpt_path={sample}")["steps"] == 9
     message = refusal(*sizes, f"ckpt_path={sample}", "estimate=smoothed")
     assert "estimate=filtered (now smoothed)" in message
@@ -207,7 +221,7 @@ def test_an_empty_folder_is_used_and_an_earlier_run_is_not_overwritten(run, refu
         ("method.members=1", "members must be an integer of at least 2"),
         ("observation.std=-1", "observation.std must be positive"),
         ("process_std=-1", "not negative"),
-        ("model=lorenz63 localization=width", "Localization needs a geometry"),
+        ("model=lorenz63 model.steps=2 localization=width", "Localization needs a geometry"),
         ("prior.mean=[1,2]", r"expected a state of shape \(…, 40\)"),
         ("observation.indices=[40]", "at least 41 components"),
         ("model.dt=0.5", "overflows"),
@@ -269,9 +283,8 @@ def test_an_interrupted_run_says_how_to_resume(run, capsys, monkeypatch):
 
 
 def test_the_command_line_shows_no_traceback(tmp_path):
-    done = subprocess.run(
-        [*COMMAND, "method.members=1"], cwd=tmp_path, capture_output=True, text=True
-    )
+    """That the imports print nothing is checked on the wheel."""
+    done = killing.script([*COMMAND, "method.members=1"], tmp_path)
     assert done.returncode == 1
     assert done.stderr.startswith("Error: members must be")
     assert done.stderr.count("\n") == 1

@@ -12,8 +12,12 @@ from pathlib import Path
 
 import pytest
 import yaml
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 
 ROOT = Path(__file__).resolve().parents[2]
+# Searching the libraries for garbage, also at the exit, would take a quarter of each command.
+QUICK_START = "import atexit, gc; gc.disable(); atexit.register(gc.freeze)"
 OWN_MODEL = """
 import torch, torchda
 
@@ -35,7 +39,7 @@ prior: {mean: [0.0, 0.0], std: 1.0}
 def call(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    return done
 
 
 def build(target, source, folder):
@@ -59,7 +63,8 @@ class Installation:
         # The dependencies are borrowed. Python reads no .pth file in a folder that is added like
         # this, so the editable install stays out of sight.
         (self.package,) = self.environment.glob("**/site-packages/torchda")
-        (self.package.parent / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+        lines = [*site.getsitepackages(), QUICK_START]
+        (self.package.parent / "borrowed.pth").write_text("\n".join(lines))
         for name in ("HOME", "TMPDIR"):
             (root / name).mkdir()
             self.variables[name] = str(root / name)
@@ -70,9 +75,9 @@ class Installation:
 
     def run(self, way, *words, folder):
         before = self.files()
-        printed = call(*self.commands[way], *words, cwd=folder, env=self.variables)
+        done = call(*self.commands[way], *words, cwd=folder, env=self.variables)
         assert self.files() == before
-        return printed
+        return done
 
 
 @pytest.fixture(scope="module")
@@ -98,14 +103,15 @@ def test_the_wheel_holds_the_code_the_configs_and_nothing_else(wheel):
     assert found == code | configs | {"torchda/py.typed"}
 
 
-@pytest.mark.parametrize("command", ["train", "assimilate"])
-def test_both_ways_of_starting_print_the_same_configuration(installed, command, tmp_path):
-    console, module = (
-        installed.run(way, command, "--cfg", "job", folder=tmp_path)
-        for way in ("console", "module")
-    )
-    assert console == module
-    assert yaml.safe_load(console)["model"]["_target_"] == "torchda.models.Lorenz96"
+@pytest.mark.parametrize(("way", "command"), [("module", "train"), ("console", "assimilate")])
+def test_both_ways_of_starting_print_the_clones_configuration(installed, way, command, tmp_path):
+    """The tests below start each command in the other way."""
+    done = installed.run(way, command, "--cfg", "job", folder=tmp_path)
+    assert [line for line in done.stderr.splitlines() if "font cache" not in line] == []
+    printed = done.stdout
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        assert printed == OmegaConf.to_yaml(compose(command))
+    assert yaml.safe_load(printed)["model"]["_target_"] == "torchda.models.Lorenz96"
     assert not any(tmp_path.iterdir())
 
 
@@ -126,6 +132,6 @@ def test_a_model_in_the_current_folder_runs_on_the_wheels_package(installed, tmp
     (tmp_path / "hydra.py").write_text("raise SystemExit('this file hid a dependency')")
     words = ["--config-dir", "conf", "model=mine", "method=ekf", "observation=full"]
     words += ["process_std=0.5", "data.cycles=20", "plots=false"]
-    printed = installed.run("module", "assimilate", *words, folder=tmp_path)
+    printed = installed.run("module", "assimilate", *words, folder=tmp_path).stdout
     assert f"package: {installed.package / '__init__.py'}" in printed
     assert len(list(tmp_path.glob("outputs/*/*.nc"))) == 1

@@ -23,7 +23,7 @@ def system(q, r, full=True):
     ids=["full", "diagonal", "pooled"],
 )
 def test_both_noises_are_found_from_a_start_ten_times_off(inner, full, pooled):
-    _, y = da.simulate(system(Q, R, full), 700, (32,), seed=0)
+    _, y = da.simulate(system(Q, R, full), 350, (48,), seed=0)
     y[np.random.default_rng(0).random(y.shape) < 0.05] = NAN
     method = da.AdaptiveNoise(inner, pooled=pooled)
     result = da.assimilate(method, system(Q / 10, 10 * R, full), y, record=BOTH, seed=0)

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchda as da
-from tests.helpers import NAN, close, joined, random_cov, tensor
+from tests.helpers import NAN, close, gradcheck_at_once, joined, random_cov, tensor
 from tests.methods.catalogue import METHODS, methods
 from tests.oracles import condition_jointly
 
@@ -271,7 +271,7 @@ def test_gradcheck(entry, noise):
 
     root = torch.linalg.cholesky(R)
     values = leaves(data(gaps=False), F, H, root, MEMBERS, 0.2, 1.1, 1.2, 0.4, 0.3)
-    assert torch.autograd.gradcheck(function, values, fast_mode=True, atol=1e-6, rtol=1e-5)
+    assert gradcheck_at_once(function, values)
 
 
 @methods()
@@ -462,7 +462,7 @@ def test_a_model_that_blows_up_spoils_no_other_experiment(entry, dtype):
         return 1.1 + (gain * members.var(-2).log()).tanh()
 
     def solve(cause=None):
-        y, dt = data(2, rows=8, gaps=False).to(dtype), tensor([[0.02], [0.02]])
+        y, dt = data(2, rows=5, gaps=False).to(dtype), tensor([[0.02], [0.02]])
         if cause == "data":
             y[1, 0] = 3e3
         elif cause == "step":
@@ -470,6 +470,7 @@ def test_a_model_that_blows_up_spoils_no_other_experiment(entry, dtype):
         dynamics = da.models.Lorenz96(4, forcing, dt, steps=4)
         noise = da.Gaussian(var=0.2) if entry.weighted else None
         result = run(entry(inflation=inflation), system(dynamics=dynamics, process_noise=noise), y)
+        assert result.diverged[1] < 4  # so that rows follow in which it is set aside
         return result.mean[0], *gradients(loss(result, 0), free)
 
     expected, tolerance = solve(), 1e-7 if dtype == torch.float64 else 3e-3

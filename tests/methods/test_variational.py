@@ -6,7 +6,7 @@ import torch
 from scipy import linalg, optimize
 
 import torchda as da
-from tests.helpers import NAN, close, joined, local_level, random_cov, tensor
+from tests.helpers import NAN, close, gradcheck_at_once, joined, local_level, random_cov, tensor
 from tests.methods.test_nonlinear import MEAN, P, Q, Y, f, h, pendulum
 
 B = 0.2 * random_cov(np.random.default_rng(3), 2)
@@ -89,7 +89,7 @@ def test_the_gradient_is_that_of_the_minimum(variances, every):
         return result.mean.sin().sum() + result.var.sum()
 
     values = [tensor(x).requires_grad_() for x in (0.9, 1.3)]
-    assert torch.autograd.gradcheck(function, values, fast_mode=True)
+    assert gradcheck_at_once(function, values, 1e-5)
 
 
 def test_without_variances_a_large_state_forms_no_matrix():

@@ -15,6 +15,7 @@ from scripts.benchmarks import cycle_speed, peers, scores, setups, timing
 from scripts.benchmarks.config import BenchmarkError, select_rows
 from scripts.benchmarks.suites import SUITES, run_suite
 from scripts.benchmarks.workers.dapper_worker import MeanRecorder
+from tests.cli import killing
 
 ROOT = Path(__file__).parents[2]
 SMALL_L63 = ["suite.experiments=16", "suite.cycles=100"]
@@ -41,8 +42,8 @@ def run(folder, *overrides):
     return passed, json.loads(text, parse_constant=pytest.fail)["rows"]
 
 
-def command(folder, *overrides):
-    return subprocess.run(
+def command(folder, *overrides, start=subprocess.run):
+    return start(
         [sys.executable, ROOT / "scripts/benchmark.py", *overrides],
         cwd=folder,
         capture_output=True,
@@ -111,7 +112,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, overrides, message):
 
 
 def test_command_reports_bad_input_in_one_line(tmp_path):
-    done = command(tmp_path, "rows=typo")
+    done = command(tmp_path, "rows=typo", start=killing.script)
     assert done.returncode == 1
     (line,) = done.stderr.splitlines()
     assert "No row matches" in line

@@ -5,9 +5,11 @@ import importlib
 import pytest
 
 from scripts.benchmarks.cases import files
+from tests.cli import killing
 
 
-def test_the_ratios_are_those_of_the_times_that_were_taken():
+def test_the_ratios_are_those_of_the_times_that_were_taken(monkeypatch):
+    monkeypatch.setattr("subprocess.run", killing.script)
     found = files.reading(seed=0, rows=2000, dated=True, repeats=1)
     ratio = found["seconds"][0] / found["pandas_seconds"][0]
     assert found["time_over_pandas"] == [pytest.approx(ratio)]
