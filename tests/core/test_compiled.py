@@ -78,7 +78,8 @@ def test_nothing_is_compiled_again_once_warm_and_chunks_give_the_same_numbers(tr
 
     def solve(y, inflation=1.05, var=16.0, **options):
         model = ring(obs_noise=da.Gaussian(var=var))
-        return da.assimilate(da.EnKF(6, inflation), model, y, compile=True, **options)
+        method = da.EnKF(6, torch.tensor(inflation, dtype=y.dtype))  # a float would be a constant
+        return da.assimilate(method, model, y, compile=True, **options)
 
     whole = solve(y, seed=0)
     first = solve(y[:, :4], seed=0)
@@ -141,7 +142,7 @@ def test_times_inputs_gaps_screening_and_recomputing_work_compiled(traced):
 
 def test_a_diverging_experiment_is_set_aside_and_a_forecast_is_compiled(traced):
     y = data(3, rows=5, gaps=False)
-    y[1, 3] = 1e200
+    y[1, 2] = 1e200
     with pytest.warns(da.DivergenceWarning, match=r"experiment \[1\] at cycle 3"):
         found, expected = both(da.ETKF(6), system(), y)
     close(found.mean[::2], expected.mean[::2], 1e-8)
@@ -191,7 +192,8 @@ import warnings, torch, torchda as da
 system = da.StateSpaceModel(torch.sin, torch.cos, da.Gaussian(var=1.0), da.Gaussian(var=1.0))
 warnings.simplefilter("always", da.CompileWarning)
 for method in da.ETKF(3), da.EnKF(4):
-    a, b = (da.assimilate(method, system, torch.ones(3, 2), seed=0, compile=c) for c in (True, False))
+    y = torch.ones(3, 2)
+    a, b = (da.assimilate(method, system, y, seed=0, compile=c) for c in (True, False))
     print(torch.equal(a.mean, b.mean))
 """
     lacking = {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
@@ -229,7 +231,7 @@ def test_the_recurrence_as_an_operator_solves_the_local_problems(seed, members, 
     found = letkf._by_operator(s, z, taper, norm, 256.0, 1e-11)
     for gain, expected in zip(found, by_eigenvalues(*given), strict=True):
         close(gain, expected, 1e-8)
-    exact = letkf.exact_gains(*given)
+    exact = letkf.chebyshev_gains(*given, 256.0, 250)  # differentiated by autograd
     slopes = (gradients(a.sin().sum() + b.cos().sum(), given) for a, b in (found, exact))
     for slope, expected in zip(*slopes, strict=True):
         close(slope, expected, 1e-7)

@@ -216,7 +216,9 @@ def _run(
     if checkpoint_every is None or not torch.is_grad_enabled():
         position, history = loop.run(position, bar, problem, constants)
     else:
-        position, history = loop.run_in_segments(position, bar, problem, checkpoint_every)
+        position, history = loop.run_in_segments(
+            position, bar, problem, constants, checkpoint_every
+        )
     last, diverged, aside, impossible = position
 
     belief = history.whole(first, last)

@@ -25,9 +25,10 @@ from torchda.linalg.basic import keep_scratch_memory
 MOST_GRAPHS = 12  # in one run
 
 Kind = tuple[bool, bool]  # whether a row is blank, and whether it is complete
+Plans = dict[Any, Any]
 
 # A method's plans from earlier runs, or None if its cycle cannot do without a rehearsal.
-_trained: weakref.WeakKeyDictionary[Method, dict[Any, Any] | None] = weakref.WeakKeyDictionary()
+_trained: weakref.WeakKeyDictionary[Method, Plans | None] = weakref.WeakKeyDictionary()
 
 
 class Form(NamedTuple):
@@ -62,15 +63,23 @@ def _standard(x: Tensor) -> Tensor:
     return x.clone(memory_format=torch.contiguous_format) if x.ndim else x
 
 
-class CompiledStep:
-    """A `Step` of one run, for any cycle but the first in which no experiment is set aside."""
+def known_plans(step: Step) -> Plans | None:
+    """What earlier runs have learned of this step, or None if it cannot be compiled."""
+    return None if fallback.is_ruled_out(step) else dict(_trained.get(step.method) or {})
 
-    def __init__(self, step: Step) -> None:
-        self._step, self._like = step, step.problem.like
+
+class CompiledStep:
+    """A `Step` of one run, for any cycle but the first in which no experiment is set aside.
+
+    From the same `known_plans` it makes the same attempts, as a checkpoint's repeat must.
+    """
+
+    def __init__(self, step: Step, known: Plans) -> None:
+        self._step, self._like, self._known = step, step.problem.like, known
         self._latest: dict[Kind, tuple[Form, host.Plan]] = {}
         self._graphs: dict[tuple[Form, host.Plan], Repeated] = {}
         self._own: Any = None  # the last belief that a graph gave
-        self._failed = fallback.is_ruled_out(step)
+        self._failed = False
         step.problem.transition.settle()
         step.problem.likelihood.settle()
         keep_scratch_memory()
@@ -85,7 +94,7 @@ class CompiledStep:
                 if done := self._performed(belief, cycle, *known):
                     return *done, True
             except Exception:  # the rehearsal will tell whose fault that is
-                _trained[self._step.method] = None
+                _trained[self._step.method], self._known = None, {}
 
         with host.rehearsal() as rehearsal:
             following, estimate = self._step(belief, cycle)
@@ -114,7 +123,7 @@ class CompiledStep:
         weights = itertools.chain(method.parameters(), system.parameters())
         if not (torch.is_grad_enabled() and any(x.requires_grad for x in weights)):
             return None
-        return (_trained.get(method) or {}).get((kind, self._step.record, _layout(belief)))
+        return self._known.get((kind, self._step.record, _layout(belief)))
 
     def _performed(
         self, belief: Any, cycle: Cycle, form: Form, plan: host.Plan

@@ -52,8 +52,8 @@ class Kernel:
         self.graphs = 0
 
     def _backend(self, graph: torch.fx.GraphModule, examples: list[Tensor]) -> Code:
+        code = lower(graph, examples)  # which may raise, to have the function traced again
         self.graphs += 1
-        code = lower(graph, examples)
 
         def noted(*inputs: Tensor) -> Any:
             outputs = code(*inputs)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from torchda.core import divergence, precision
-from torchda.core.compiled import CompiledStep
+from torchda.core.compiled import CompiledStep, Plans, known_plans
 from torchda.core.cycle import Cycle
 from torchda.core.gaps import Gaps
 from torchda.core.history import History
@@ -56,36 +56,50 @@ class Loop:
     def run(
         self, position: Position, rows: Iterable[int], problem: Problem, constants: Any
     ) -> tuple[Position, History]:
-        history = History(self._method, self._record, problem, self._seed)
-        step = Step(self._method, problem, constants, self._record, self._screen)
-        compiled = CompiledStep(step) if self._compile else None
-        for row in rows:
-            position, estimate = self._cycle(position, row, step, compiled)
-            history.add(position.belief, estimate)
-        return position, history
+        step = self._step(problem, constants)
+        return self._through(position, rows, step, self._plans(step))
 
     def run_in_segments(
-        self, position: Position, rows: Iterable[int], problem: Problem, length: int
+        self, position: Position, rows: Iterable[int], problem: Problem, constants: Any, length: int
     ) -> tuple[Position, History]:
         """Like `run`, but the backward pass keeps only the position before each segment.
 
         A cycle seeds its own generator, so a repeated segment draws the same numbers.
         """
 
-        def segment(start: Position, rows: list[int], _: Tensor) -> tuple[Position, History]:
+        def segment(start: Position, rows: list[int], plans: Plans | None, _: Tensor) -> Any:
             # A problem and the constants cache factors on first use. With new ones each time,
             # the repeat does just what the first pass did.
             with precision.networks_only(autocast):
                 own = Problem(problem.system, problem.timeline, problem.like, problem.state_dim)
                 own.admit("the run", problem.batch)
-                return self.run(start, rows, own, self._method.prepare(own))
+                return self._through(start, rows, self._step(own, self._method.prepare(own)), plans)
 
-        autocast = precision.asked()
+        autocast, step = precision.asked(), self._step(problem, constants)
         history, remaining = History(self._method, self._record, problem, self._seed), iter(rows)
         while part := list(islice(remaining, length)):
             # The tensor names the device whose global generator, as for dropout, is rewound.
-            position, later = checkpoint(segment, position, part, problem.like, use_reentrant=False)
+            given = position, part, self._plans(step), problem.like
+            # An early stop is an exception, which a compiled cycle would take for a failed attempt.
+            with set_checkpoint_early_stop(not self._compile):
+                position, later = checkpoint(segment, *given, use_reentrant=False)
             history.extend(later)
+        return position, history
+
+    def _step(self, problem: Problem, constants: Any) -> Step:
+        return Step(self._method, problem, constants, self._record, self._screen)
+
+    def _plans(self, step: Step) -> Plans | None:
+        return known_plans(step) if self._compile else None
+
+    def _through(
+        self, position: Position, rows: Iterable[int], step: Step, plans: Plans | None
+    ) -> tuple[Position, History]:
+        history = History(self._method, self._record, step.problem, self._seed)
+        compiled = None if plans is None else CompiledStep(step, plans)
+        for row in rows:
+            position, estimate = self._cycle(position, row, step, compiled)
+            history.add(position.belief, estimate)
         return position, history
 
     def _cycle(
