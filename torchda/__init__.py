@@ -1,7 +1,16 @@
 """Ensemble data assimilation in PyTorch, with learned components."""
 
-from torchda import covariances, diagnostics, geometry, inflation, io, learned, models, resampling
-from torchda import distributed as distributed
+from torchda import (
+    covariances,
+    diagnostics,
+    distributed,
+    geometry,
+    inflation,
+    io,
+    learned,
+    models,
+    resampling,
+)
 from torchda.analysis.hybrid import Climatology, Hybrid
 from torchda.analysis.localization import GaspariCohn, GaussianTaper, SeparableTaper, StepTaper
 from torchda.analysis.optimal_proposal import OptimalProposal
@@ -118,6 +127,7 @@ __all__ = [
     "covariances",
     "crps",
     "diagnostics",
+    "distributed",
     "energy_score",
     "expectation_maximization",
     "fit_structural",
