@@ -15,7 +15,7 @@ from torchda.core.distributions import Gaussian, unchecked
 from torchda.core.noise import Noise
 from torchda.core.timeline import Context
 from torchda.core.trial import WRAP, first_call
-from torchda.linalg.basic import by_columns
+from torchda.linalg.basic import by_columns, by_rows
 
 
 def members_first(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "N *batch D"]:
@@ -117,7 +117,7 @@ class Operator:
     def __call__(
         self, rows: Float[Tensor, "*batch N X"], context: Context, **named: Tensor
     ) -> Float[Tensor, "*batch N D"]:
-        return self._checked(*self._ask(rows, context, named)).to(rows.dtype).contiguous()
+        return by_rows(self._checked(*self._ask(rows, context, named)).to(rows.dtype))
 
     def columnwise(self, rows: Float[Tensor, "*batch N X"], context: Context) -> Tensor:
         """The same values `by_columns`. A built-in model needs no copy on the way in or out."""

@@ -70,6 +70,13 @@ def squared_distances(
     return (left @ torch.cat([q, torch.ones_like(qq), qq], -1).mT).to(a.dtype)
 
 
+def by_rows(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
+    """The same values, contiguous, as matrix products want them."""
+    rows = rows.contiguous()
+    # A compiler takes that for a hint, and may keep a model's layout through the whole analysis.
+    return rows.as_strided(rows.shape, rows.stride()) if torch.compiler.is_compiling() else rows
+
+
 def by_columns(rows: Float[Tensor, "*batch N D"]) -> Float[Tensor, "*batch N D"]:
     """The same values, with each column contiguous. Elementwise operations keep that layout.
 
