@@ -5,7 +5,7 @@ model:
   size: 64
   length: 9.42477796076938  # 3π
   dt: 0.06  # the fastest jets bound it, in proportion to the grid's spacing
-  steps: 8
+  steps: 4
   viscosity: 0.001
   hyperviscosity: 0.0001
   drag: 0.15
@@ -19,7 +19,7 @@ prior:
   mean: 0.0
   std: 5.0
 
-data: {spin_up: 40}
+data: {spin_up: 80}
 tuning:
-  inflation: [1.04, 1.09, 1.15, 1.23]
-  half_width: [8, 11, 15, 21]
+  inflation: [1.03, 1.05, 1.07, 1.1]
+  half_width: [7, 9, 11, 14, 18]

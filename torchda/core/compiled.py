@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchda.core import fallback, host
 from torchda.core.cycle import Cycle
-from torchda.core.distributions import unchecked
 from torchda.core.kernels import Flat, Repeated
 from torchda.core.method import Estimate, Method
 from torchda.core.step import Step
@@ -136,8 +135,7 @@ class CompiledStep:
             plan = plan if bound == plan.bound else plan._replace(bound=bound)
             if bound == math.inf or (graph := self._graph(form, plan)) is None:
                 break
-            with unchecked():
-                results = graph(tensors)
+            results = graph(tensors)
             bound = max(host.coarse_bound(results[0].item()), least)
             if bound == plan.bound:
                 self._latest[form.blank, form.complete] = form, plan

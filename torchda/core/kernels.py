@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchda.core.distributions import unchecked
 from torchda.linalg import chebyshev
 
 Flat = list[Any]  # tensors, and None
@@ -88,7 +89,8 @@ class Repeated:
         if self._kernel.graphs > self._graphs + 1:
             raise RuntimeError("A model changes its own attributes, so each cycle is a new graph.")
         _last.call = None
-        results = self._kernel.call(*self._fixed, tensors)
+        with unchecked():
+            results = self._kernel.call(*self._fixed, tensors)
         call, _last.call = _last.call, None
         before, self._wiring = self._wiring, call and _Wiring(tensors, results, *call)
         self._settled = self._wiring is not None and self._wiring.repeats(before)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 
 def identity(size: int, like: Tensor) -> Float[Tensor, "size size"]:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+    # A compiler would otherwise compare two indices for each entry of each matrix of a batch.
+    return by_rows(torch.eye(size, dtype=like.dtype, device=like.device))
 
 
 def add_identity(matrix: Float[Tensor, "*batch M M"]) -> Float[Tensor, "*batch M M"]:

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchda.core.values import Value, cast, current, require_components, store
+from torchda.linalg.basic import by_rows
 from torchda.models.ode import Integrated, Step, require_state, runge_kutta
 
 
@@ -39,6 +40,6 @@ class Componentwise(Integrated):
         )
         # A Python number would be made into a tensor again at every stage.
         coefficients = [x.new_full((), c) if isinstance(c, float) else c for c in coefficients]
-        x = x.movedim(-1, 0).contiguous()
+        x = by_rows(x.movedim(-1, 0))
         x = runge_kutta(lambda x, t: self._tendency(x, *coefficients), x, step, steps)
-        return x.movedim(0, -1)
+        return by_rows(x).movedim(0, -1)
