@@ -5,6 +5,7 @@ import threading
 import types
 import warnings
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,9 @@ Flat = list[Any]  # tensors, and None
 Code = Callable[..., Any]
 
 GRAPHS = 7  # for one function: PyTorch gives up after its eighth
+SMALL = (
+    2**13
+)  # entries. If no tensor of a graph has more, a second thread costs more than it saves.
 
 _last = threading.local()  # `.call` is the code that ran, with its inputs and its outputs
 
@@ -25,9 +29,11 @@ def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     """Turn a traced graph into machine code."""
     from torch._inductor.compile_fx import compile_fx
 
+    on_cpu, alone = all(x.is_cpu for x in inputs), _is_small(graph)
     options = {
         # On small matrices, a call from Python costs more than the product that it asks for.
-        "cpp_wrapper": all(x.is_cpu for x in inputs),
+        "cpp_wrapper": on_cpu,
+        "cpp.threads": 1 if alone else torch._inductor.config.cpp.threads,
         # In PyTorch 2.13 it rewrites add(c, a @ b, alpha=…) as c + a @ b.
         "pattern_matcher": False,
     }
@@ -35,7 +41,23 @@ def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     # A donated buffer would forbid `retain_graph=True`.
     with torch._functorch.config.patch(donated_buffer=False), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="torch")
-        return compile_fx(graph, inputs, config_patches=options)
+        code: Any = compile_fx(graph, inputs, config_patches=options)
+    return partial(_on_one_thread, code) if on_cpu and alone else code
+
+
+def _is_small(graph: torch.fx.GraphModule) -> bool:
+    values = (node.meta.get("example_value") for node in graph.graph.nodes)
+    return all(x.numel() <= SMALL for x in values if isinstance(x, Tensor))
+
+
+def _on_one_thread(code: Code, *inputs: Tensor) -> Any:
+    """The library of matrix products would share out even the smallest."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return code(*inputs)
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _concerns_users(record: logging.LogRecord) -> bool:
