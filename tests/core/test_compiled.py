@@ -35,9 +35,11 @@ def traced(monkeypatch):
 
     def lower(graph, inputs):
         seen.graphs += 1
+        wanted = [x.requires_grad for x in inputs]  # machine code has no other gradients
 
         def code(*tensors):
             seen.calls += 1
+            tensors = [x if w else x.detach() for x, w in zip(tensors, wanted, strict=True)]
             return seen.change(graph.forward(*tensors))
 
         return code
@@ -116,6 +118,26 @@ def test_windows_of_training_share_one_graph_and_follow_the_weights(traced):
     assert (traced.graphs, traced.calls) == (1, 12)
 
 
+def test_blank_rows_before_anything_learned_has_acted_cut_no_later_gradient(traced):
+    (std,), y = leaves(1.0), data(rows=9, gaps=False)
+    y[[0, 1, 2, 3, 5, 6, 7]] = NAN
+    results = both(da.EnKF(6), system(obs_noise=da.Gaussian(std=std)), y)
+    close(*(gradients(x.mean[-1].sum(), [std])[0] for x in results), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("changes", "screen", "stance"),
+    [({"process_noise": None}, 4.0, "default"), ({}, None, "force_eager")],
+)
+def test_a_trained_method_meets_other_options_and_systems(changes, screen, stance, traced):
+    method, y = da.ETKF(6, *leaves(1.1)), data(rows=3, gaps=False)
+    with torch.compiler.set_stance(stance):
+        both(method, system(process_noise=None), y)
+        found, expected = both(method, system(**changes), y, screen=screen)
+    close(found.mean, expected.mean, 1e-8)
+    assert (found.rejected is None) == (screen is None)
+
+
 def test_the_solver_follows_the_stiffness_of_each_cycle(traced):
     stds = torch.tensor([9, 9, 9, 0.3, 0.3, 1e-4, 9, 9], dtype=torch.float64)
     model = system(obs_noise=lambda u: da.Gaussian(std=u))
@@ -177,6 +199,16 @@ def test_what_cannot_be_compiled_warns_once_and_runs(method, dynamics, cause, tr
     assert len(warned) == 1
     close(found.mean, expected.mean, 1e-8)
     assert torch.equal(again.mean, expected.mean)
+
+
+def test_a_model_that_writes_into_its_own_tensor_runs_once_in_each_cycle(traced):
+    def drifting(compile):
+        drift = torch.zeros((), dtype=F.dtype)
+        model = system(dynamics=lambda x: x @ F.mT + drift.add_(0.01))
+        return da.assimilate(da.ETKF(6), model, data(gaps=False), seed=0, compile=compile).mean
+
+    with pytest.warns(da.CompileWarning, match="changes its own tensors"):
+        assert torch.equal(drifting(True), drifting(False))
 
 
 def test_a_graph_that_gives_other_numbers_is_not_used(traced):

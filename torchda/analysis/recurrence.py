@@ -1,8 +1,8 @@
 """The local analysis's Chebyshev recurrence, as one operator of a compiled graph.
 
 Unrolled, each degree would be another graph, and a long one takes minutes to compile. This
-operator reads the bound and picks its degree as it runs. The recurrence is as stable backwards as
-forwards, so the gradient retraces it and keeps no term.
+operator reads the bound and picks its degree as it runs. The recurrence can be run backwards, so
+the gradient retraces it and keeps no term. In float32 that costs up to 2e-4 of the gradient.
 
 The matrix is M v = L (ρ ∘ R v), where L may be absent.
 """

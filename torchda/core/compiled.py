@@ -47,8 +47,12 @@ def perform(step: Step, form: Form, plan: host.Plan, tensors: Flat) -> Flat:
     belief, scene = form.belief(*rest[:size]), host.Performance(plan, rest[size:])
     cycle = Cycle.unnumbered(step.problem, Context(t=t, dt=dt, u=u), y, present, form.blank)
     outside, host.stage.scene = host.stage.scene, scene
-    following, estimate = step(belief, cycle)
-    host.stage.scene = outside
+    try:
+        following, estimate = step(belief, cycle)
+    finally:
+        host.stage.scene = outside
+    if tuple(estimate.notes or ()) != (form.notes or ()):
+        raise ValueError("The cycle notes other things than in its rehearsal.")
 
     for x in (estimate.mean + estimate.var, estimate.log_likelihood):
         if x is not None:
@@ -88,7 +92,9 @@ class CompiledStep:
         if self._failed:
             return *self._step(belief, cycle), False
         kind = cycle.blank, cycle.present is None
-        if known := self._latest.pop(kind, None) or self._recalled(belief, kind):
+        known = self._latest.pop(kind, None) or self._recalled(belief, kind)
+        # A graph from before anything learned had acted would cut the gradient.
+        if known and (known[0].gradients or not any(x.requires_grad for x in belief)):
             try:
                 if done := self._performed(belief, cycle, *known):
                     return *done, True

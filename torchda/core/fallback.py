@@ -41,7 +41,8 @@ def report(step: Step, error: Exception) -> None:
         _warn(f"No compiler works here, so compile=True runs uncompiled. {lacking[0]}")
         return
     places = [f" ({line})" for line in lines if line.startswith('File "')]
-    cause = next(iter(lines), type(error).__name__).rstrip(".")
+    inner = getattr(error, "inner_exception", error)  # PyTorch wraps what a backend raises
+    cause = (str(inner).strip() or type(inner).__name__).splitlines()[0].rstrip(".")
     _give_up(step, f"{cause}{places[-1] if places else ''}.")
 
 

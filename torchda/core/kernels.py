@@ -75,6 +75,11 @@ class Kernel:
         self.graphs = 0
 
     def _backend(self, graph: torch.fx.GraphModule, examples: list[Tensor]) -> Code:
+        given = (
+            node.meta.get("example_value") for node in graph.graph.find_nodes(op="placeholder")
+        )
+        if any(isinstance(x, Tensor) and x._version for x in given):  # a cycle may be made twice
+            raise RuntimeError("A model changes its own tensors.")
         code = lower(graph, examples)  # which may raise, to have the function traced again
         self.graphs += 1
 
