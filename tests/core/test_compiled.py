@@ -176,11 +176,13 @@ def test_a_diverging_experiment_is_set_aside_and_a_forecast_is_compiled(traced):
 
 
 class Counting(nn.Module):
-    calls = 0
+    def __init__(self):
+        super().__init__()
+        self.tally = {"calls": 0}
 
     def forward(self, x):
-        self.calls += 1
-        return x @ F.mT + 0 * self.calls
+        self.tally["calls"] += 1
+        return x @ F.mT + 0 * self.tally["calls"]
 
 
 @pytest.mark.parametrize(
@@ -201,14 +203,29 @@ def test_what_cannot_be_compiled_warns_once_and_runs(method, dynamics, cause, tr
     assert torch.equal(again.mean, expected.mean)
 
 
-def test_a_model_that_writes_into_its_own_tensor_runs_once_in_each_cycle(traced):
-    def drifting(compile):
-        drift = torch.zeros((), dtype=F.dtype)
-        model = system(dynamics=lambda x: x @ F.mT + drift.add_(0.01))
-        return da.assimilate(da.ETKF(6), model, data(gaps=False), seed=0, compile=compile).mean
+class Restless(nn.Module):
+    def __init__(self, habit):
+        super().__init__()
+        self.habit, self.calls, self.drift = habit, 0, torch.zeros((), dtype=F.dtype)
 
-    with pytest.warns(da.CompileWarning, match="changes its own tensors"):
-        assert torch.equal(drifting(True), drifting(False))
+    def forward(self, x):
+        if self.habit == "attributes":
+            self.calls += 1
+        if self.habit == "tensors":
+            self.drift += 1
+        noise = torch.randn_like(x) if self.habit == "random numbers" else 0
+        return x @ F.mT + (self.calls + self.drift + noise) / 1000
+
+
+@pytest.mark.parametrize("habit", ["attributes", "tensors", "random numbers"])
+def test_a_model_that_leaves_traces_runs_once_in_each_cycle(habit, traced):
+    def means(compile):
+        with torch.random.fork_rng([]):
+            model = system(dynamics=Restless(habit))
+            return da.assimilate(da.ETKF(6), model, data(gaps=False), seed=0, compile=compile).mean
+
+    with pytest.warns(da.CompileWarning, match=f"its own {habit}"):
+        assert torch.equal(means(True), means(False))
 
 
 def test_a_graph_that_gives_other_numbers_is_not_used(traced):

@@ -1,5 +1,7 @@
 """What needs no second rank: the noise, the checkpoints, and what is refused."""
 
+import dataclasses
+import functools
 import runpy
 import shutil
 import sys
@@ -153,3 +155,33 @@ def test_the_example_tracks_its_truth(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / "distributed_example.py"), run_name="__main__")
     errors = [float(line.split()[2]) for line in capsys.readouterr().out.splitlines()[2:]]
     assert errors[-1] < 0.7 * errors[0]
+
+
+@dataclasses.dataclass(slots=True)
+class Rate:
+    k: float
+
+
+class Decay:
+    def __init__(self, options):
+        self.options, self.itself = options, self
+
+    def __call__(self, x, u):
+        return x / 2
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        Decay,
+        lambda k: Decay({"k": k}),
+        lambda k: Decay([Rate(k)]),
+        lambda k: Decay(k).__call__,
+        lambda k: functools.partial(lambda x, u, k: k * x, k=k),
+    ],
+)
+def test_a_changed_number_is_found_wherever_a_model_holds_it(holding, tmp_path):
+    for _ in range(2):
+        da.distributed.assimilate(**plane(dynamics=holding(0.2)), checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=r"another run, which differs in dynamics\."):
+        da.distributed.assimilate(**plane(dynamics=holding(0.8)), checkpoint=tmp_path)

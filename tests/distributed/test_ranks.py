@@ -107,6 +107,9 @@ def found(tmp_path_factory):
     jobs |= {
         "one refuses": lambda rank: run(plane(), checkpoint_every=3 if rank == 1 else None),
         "too few": lambda rank: run(plane(prior=da.Ensemble(members()[:2]))),
+        "twins": lambda rank: run(
+            plane(prior=da.distributed.OwnMembers(members()[: 3 if rank else 1]))
+        ),
         "own folders": lambda rank: run(plane(), checkpoint=folder / f"own{rank}"),
         "raises": after_the_first_row(lambda x: {}["depth"]),
         "diverges": after_the_first_row(overflow),
@@ -175,6 +178,7 @@ def test_different_problems_are_refused_on_all_ranks(found, name):
     [
         ("one refuses", "ValueError", "checkpoint_every needs checkpoint="),
         ("too few", "ValueError", "has 7 members, but the prior has [2, 2, 2] on the ranks"),
+        ("twins", "ValueError", "Ranks 1 and 2 were given the same members of the prior"),
         ("own folders", "ValueError", "do not see the same files"),
         ("diverges", "RuntimeError", "diverged at cycle 1. Try less inflation"),
         ("silent", "RuntimeError", "silent for timeout=3 seconds"),

@@ -200,3 +200,15 @@ def test_no_file_is_replaced_and_a_mistake_leaves_none(tmp_path):
         with pytest.raises(FileExistsError):
             run(rows)
         assert [x.read_text() for x in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_levels_are_written_beside_the_places(tmp_path):
+    cells, depth = [[0.0, 0.0], [0.0, 5.0]] * 2, [0.0, 0.0, 50.0, 50.0]
+    geometry = da.geometry.Sphere(cells, cells[:1], state_levels=depth, obs_levels=[0.0])
+    noises = da.Gaussian(torch.zeros(4), std=1.0), da.Gaussian(std=1.0)
+    system = da.StateSpaceModel(torch.sin, da.models.Select([0]), *noises, geometry=geometry)
+    days = np.array(["2020-01-01", "2020-01-02"], "datetime64[D]")
+    da.io.assimilate_to_file(da.ETKF(3), system, torch.zeros(2, 1), tmp_path / "z.nc", times=days)
+    written = xr.load_dataset(tmp_path / "z.nc")
+    assert written["state_z"].values.tolist() == depth
+    assert written["state_lon"].values.tolist() == [0, 5, 0, 5]

@@ -101,6 +101,7 @@ class CompiledStep:
             except Exception:  # the rehearsal will tell whose fault that is
                 _trained[self._step.method], self._known = None, {}
 
+        before = fallback.traces(self._step)
         with host.rehearsal() as rehearsal:
             following, estimate = self._step(belief, cycle)
         # A smoother's window grows at first, and each of its sizes would be another graph.
@@ -108,6 +109,7 @@ class CompiledStep:
             notes = None if estimate.notes is None else tuple(estimate.notes)
             form = Form(type(belief), notes, any(x.requires_grad for x in following), *kind)
             try:
+                fallback.require_unchanged(self._step, before)
                 if done := self._performed(belief, cycle, form, rehearsal.plan):
                     _require_agreement(done[1], estimate)
                     self._remember(belief, kind)
@@ -190,6 +192,4 @@ def _require_agreement(found: Estimate, rehearsed: Estimate) -> None:
     margin = std / 10 + torch.finfo(std.dtype).eps ** 0.5 * rehearsed.mean.abs()
     errors = (found.mean - rehearsed.mean).abs().maximum((found.var.sqrt() - std).abs())
     if (errors > margin).any(-1).float().mean() > 0.5:
-        raise ValueError(
-            "Compiled, the cycle gives other numbers, as it does if a model draws its own."
-        )
+        raise ValueError("Compiled, the cycle gives other numbers.")

@@ -7,6 +7,8 @@ import warnings
 import weakref
 from typing import Any
 
+import torch
+
 from torchda.core.arrays import OnArrays
 from torchda.core.method import Method
 from torchda.core.step import Step
@@ -32,6 +34,27 @@ def is_ruled_out(step: Step) -> bool:
     if obstacle is not None:
         _give_up(step, obstacle)
     return obstacle is not None
+
+
+def traces(step: Step) -> dict[str, Any]:
+    """What a cycle must leave as it was, if it is to be made twice. Each key says why."""
+    problem, generators = step.problem, [torch.get_rng_state()]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.get_rng_state_all()
+    models = *problem.system.modules(), problem.system.dynamics, problem.system.observation
+    held = (getattr(model, "__dict__", {}).values() for model in models)
+    return {
+        "A model changes its own attributes.": [
+            x for xs in held for x in xs if type(x) in (int, float)
+        ],
+        "A model draws its own random numbers.": [state.numpy().tobytes() for state in generators],
+    }
+
+
+def require_unchanged(step: Step, before: dict[str, Any]) -> None:
+    for cause, now in traces(step).items():
+        if now != before[cause]:
+            raise RuntimeError(cause)
 
 
 def report(step: Step, error: Exception) -> None:

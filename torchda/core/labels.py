@@ -55,7 +55,10 @@ def of_state(system: StateSpaceModel, dim: int, y: Observations) -> Components:
     geometry = system._places()
     if geometry is not None and len(geometry.state) == dim and (axes := axes_of(geometry)):
         units = seen.units[:1] * dim if indices is None and _interpolated(system, seen) else units
-        return Components(names, units, np.array(geometry.state.tolist(), float), axes)
+        places = np.array(geometry.state.tolist(), float)
+        if geometry.state_levels is not None and len(axes) < 3:
+            places, axes = np.c_[places, geometry.state_levels.tolist()], (*axes, "level")
+        return Components(names, units, places, axes)
     alike = len(y.names) == dim and indices == list(range(dim))
     return Components(names, units, *(seen[2:] if alike else ()))
 

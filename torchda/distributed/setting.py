@@ -79,10 +79,15 @@ class Setting:
 
     def _mark_members(self, role: str, given: Tensor, own: Tensor) -> None:
         """One mark, however the members are shared out."""
-        listed = [x for part in self._team.each(list(map(digest, own))) for x in part]
+        shares = self._team.each(list(map(digest, own)))
         if len(given) > len(own):
             require_alike(self._team, {role: str(list(map(digest, given)))})
-        self._marks[role] = "".join(listed)
+        elif twins := [k for k, x in enumerate(shares) if shares.count(x) > 1 and len(set(x)) > 1]:
+            raise ValueError(
+                f"Ranks {twins[0]} and {twins[1]} were given the same members of {role}. Each "
+                "needs its own, so let a file's name or a seed depend on the rank."
+            )
+        self._marks[role] = "".join(x for share in shares for x in share)
 
     def _first_member(self, role: str, own: Tensor, like: Tensor) -> Float[Tensor, " X"]:
         if len(set(sizes := self._team.each(own.shape[-1]))) > 1:

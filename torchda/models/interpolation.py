@@ -183,7 +183,10 @@ def _require_covered(
 
     def named(*index: int) -> str:
         row = f" of row {(rows.start or 0) + index[0]}" * (len(index) > 1)
-        return f"{index[-1]}{row} at {_written(places[index])}"
+        level = ""
+        if (levels := geometry.obs_levels) is not None:
+            level = f" on level {levels.expand(geometry.obs.shape[:-1])[rows][index]:g}"
+        return f"{index[-1]}{row} at {_written(places[index])}{level}"
 
     for fault, which in {"Outside the grid": ~inside, land: inside & ~covered}.items():
         if found := np.argwhere(which & placed).tolist():
