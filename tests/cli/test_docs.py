@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 from tests.cli import killing
+from tests.cli.test_turbulence import TOY
 from torchda.training.twin import TwinExperiments
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -39,6 +40,7 @@ def command(line, run, assimilate):
     if script == "scripts/train.py":
         # Lorenz-63 takes 25 steps in a cycle.
         words = ["model.steps=2"] * ("model=lorenz63" in words) + words
+        words += TOY.split()[1:] * ("experiment=turbulence" in words)
         return Path(run(*words, name=name)["checkpoint"]).parent
     if script == "scripts/assimilate.py" and "--cfg" in words:
         with pytest.raises(FileNotFoundError, match=r"metrics\.json"):  # as nothing is run

@@ -58,7 +58,8 @@ def same_weights(a, b):
 
 
 def test_every_config_is_used_by_some_test():
-    tests = [p for folder in ("cli", "scripts") for p in (ROOT / "tests" / folder).glob("*.py")]
+    folders = (ROOT / "tests" / name for name in ("cli", "devices", "scripts"))
+    tests = [p for folder in folders for p in folder.glob("*.py")]
     texts = (p.read_text() for p in [*tests, *(ROOT / "conf").rglob("*.yaml")])
     used = " ".join([EVERY_OVERRIDE, *texts]).replace(": ", "=")
     files = [f"{p.parent.name}={p.stem}" for p in (ROOT / "conf").glob("*/*.yaml")]

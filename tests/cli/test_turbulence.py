@@ -19,7 +19,9 @@ TOY += " observation.every=7 method.members=6 tuning.inflation=[1.05] tuning.hal
 
 def test_the_benchmark_trains_draws_the_fields_and_gives_every_figure(run, monkeypatch, tmp_path):
     monkeypatch.setattr(learned, "train", lambda words, folder: run(*words, name=folder))
-    found = tracking(0, [*TOY.split(), "trainer.max_epochs=1"], str(tmp_path), 1)
+    found = tracking(
+        0, [*TOY.split(), "trainer.max_epochs=1", "data.initial_std=4"], str(tmp_path), 1
+    )
     row = OmegaConf.load(config_folder() / "suite/scale.yaml").rows.turbulence
     assert found.keys() == row.figures.keys()
     assert found["baseline_rmse"] < found["free_run_rmse"]
