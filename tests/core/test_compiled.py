@@ -138,6 +138,13 @@ def test_a_trained_method_meets_other_options_and_systems(changes, screen, stanc
     assert (found.rejected is None) == (screen is None)
 
 
+def test_a_span_of_variables_is_observed_as_its_indices_now_stand(traced):
+    model, y = system(observation=da.models.Select([1, 2, 3])), data(gaps=False)
+    for indices in ([1, 2, 3], [3, 0, 1]):
+        model.observation.load_state_dict({"indices": torch.tensor(indices)})
+        close(*(x.mean for x in both(da.ETKF(6), model, y)), 1e-8)
+
+
 def test_the_solver_follows_the_stiffness_of_each_cycle(traced):
     stds = torch.tensor([9, 9, 9, 0.3, 0.3, 1e-4, 9, 9], dtype=torch.float64)
     model = system(obs_noise=lambda u: da.Gaussian(std=u))

@@ -85,6 +85,7 @@ class CompiledStep:
         self._failed = False
         step.problem.transition.settle()
         step.problem.likelihood.settle()
+        step.problem.timeline.settle()
         keep_scratch_memory()
 
     def __call__(self, belief: Any, cycle: Cycle) -> tuple[Any, Estimate, bool]:

@@ -42,6 +42,9 @@ class Timeline:
             if getattr(dynamics, "_ignores_times", False):
                 self._uneven = _uneven(gaps if self.continued else gaps[..., 1:], self.times)
         self._t, self._dt = self.times.to(like), gaps.to(like)
+        self._by_row: Any = [
+            x if x.ndim == 1 else x.movedim(-1, 0)[..., None] for x in (self._t, self._dt)
+        ]
         self.inputs = None if inputs is None else _inputs(rows, inputs, like, self.continued)
         shapes = {"times": gaps.shape[:-1]}
         if self.inputs is not None:
@@ -86,9 +89,13 @@ class Timeline:
                 "origin, or use float64."
             )
 
+    def settle(self) -> None:
+        """Take all rows apart at once, which is faster than one by one."""
+        self._by_row = [x.unbind() if isinstance(x, Tensor) else x for x in self._by_row]
+
     def context(self, row: int) -> Context:
-        t, dt = (x[row] if x.ndim == 1 else x[..., row, None] for x in (self._t, self._dt))
-        return Context(t=t, dt=dt, u=None if self.inputs is None else self.inputs[..., row, :])
+        (t, dt), u = self._by_row, None if self.inputs is None else self.inputs[..., row, :]
+        return Context(t=t[row], dt=dt[row], u=u)
 
     def first_forecast(self) -> Context:
         """The context in which the dynamics can be tried out."""

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from torchda.core import host
 from torchda.core.values import (
     Value,
     cast,
@@ -92,6 +93,8 @@ class Select(nn.Module):
         self.register_buffer("indices", chosen.long())
         self._least_dim = max(int(chosen.max()) + 1, -int(chosen.min()))
         self._from_the_end = int(chosen.min()) < 0
+        is_span = not self._from_the_end and bool((chosen.diff() == 1).all())
+        self._span = (int(chosen[0]), self._least_dim) if is_span else None
 
     @property
     def _selected(self) -> Tensor:
@@ -104,6 +107,10 @@ class Select(nn.Module):
                 f"shape {tuple(x.shape)}. Correct them, or give the prior's mean the state's size."
             )
         indices = self.indices.to(x.device)
+        # A compiled gather is slow. The buffer may have been changed, which a cycle can check.
+        if self._span is not None and torch.compiler.is_compiling() and host.is_planned():
+            host.holds((indices == torch.arange(*self._span, device=x.device)).all())
+            return x[..., self._span[0] : self._span[1]]
         if self._from_the_end:
             indices = indices % x.shape[-1]
         if _members_adjacent(x):
