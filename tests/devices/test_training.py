@@ -40,4 +40,5 @@ def test_a_run_gives_the_numbers_of_the_cpu(kind, gpu, run, waves, tmp_path, mon
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="There is a GPU.")
 def test_asking_for_a_gpu_that_is_not_there_is_refused(refusal):
+    assert "trainer.accelerator=cuda trainer.devices=1: " in refusal("trainer.accelerator=cuda")
     assert "trainer.accelerator=gpu trainer.devices=1: " in refusal("trainer=gpu")

@@ -4,7 +4,7 @@ import logging
 import threading
 import types
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,7 @@ Flat = list[Any]  # tensors, and None
 Code = Callable[..., Any]
 
 GRAPHS = 7  # for one function: PyTorch gives up after its eighth
-SMALL = (
-    2**13
-)  # entries. If no tensor of a graph has more, a second thread costs more than it saves.
+SMALL = 2**13  # entries of a graph's largest tensor, up to which one thread beats two
 
 _last = threading.local()  # `.call` is the code that ran, with its inputs and its outputs
 
@@ -29,7 +27,8 @@ def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     """Turn a traced graph into machine code."""
     from torch._inductor.compile_fx import compile_fx
 
-    on_cpu, alone = all(x.is_cpu for x in inputs), _is_small(graph)
+    on_cpu = all(x.is_cpu for x in inputs)
+    alone = all(x.numel() <= SMALL for x in _traced_tensors(graph.graph.nodes))
     options = {
         # On small matrices, a call from Python costs more than the product that it asks for.
         "cpp_wrapper": on_cpu,
@@ -45,9 +44,9 @@ def lower(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
     return partial(_on_one_thread, code) if on_cpu and alone else code
 
 
-def _is_small(graph: torch.fx.GraphModule) -> bool:
-    values = (node.meta.get("example_value") for node in graph.graph.nodes)
-    return all(x.numel() <= SMALL for x in values if isinstance(x, Tensor))
+def _traced_tensors(nodes: Iterable[torch.fx.Node]) -> list[Tensor]:
+    values = (node.meta.get("example_value") for node in nodes)
+    return [x for x in values if isinstance(x, Tensor)]
 
 
 def _on_one_thread(code: Code, *inputs: Tensor) -> Any:
@@ -75,10 +74,8 @@ class Kernel:
         self.graphs = 0
 
     def _backend(self, graph: torch.fx.GraphModule, examples: list[Tensor]) -> Code:
-        given = (
-            node.meta.get("example_value") for node in graph.graph.find_nodes(op="placeholder")
-        )
-        if any(isinstance(x, Tensor) and x._version for x in given):  # a cycle may be made twice
+        given = _traced_tensors(graph.graph.find_nodes(op="placeholder"))
+        if any(x._version for x in given):  # a cycle may be made twice
             raise RuntimeError("A model changes its own tensors.")
         code = lower(graph, examples)  # which may raise, to have the function traced again
         self.graphs += 1

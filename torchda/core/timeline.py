@@ -41,10 +41,8 @@ class Timeline:
             self.times, gaps = _given(rows, times, start)
             if getattr(dynamics, "_ignores_times", False):
                 self._uneven = _uneven(gaps if self.continued else gaps[..., 1:], self.times)
-        self._t, self._dt = self.times.to(like), gaps.to(like)
-        self._by_row: Any = [
-            x if x.ndim == 1 else x.movedim(-1, 0)[..., None] for x in (self._t, self._dt)
-        ]
+        self._t, self._dt = _rows_first(self.times.to(like)), _rows_first(gaps.to(like))
+        self._dtype = like.dtype
         self.inputs = None if inputs is None else _inputs(rows, inputs, like, self.continued)
         shapes = {"times": gaps.shape[:-1]}
         if self.inputs is not None:
@@ -83,19 +81,19 @@ class Timeline:
                 "The state comes from a run with times, but this run has none, so its rows are "
                 "the default interval apart. Pass times=."
             )
-        if "t" in named and (self.times.to(self._t.dtype).diff() <= 0).any():
+        if "t" in named and (self.times.to(self._dtype).diff() <= 0).any():
             yield (
-                f"In {self._t.dtype}, some rows get the same `t`. Measure times from a nearer "
+                f"In {self._dtype}, some rows get the same `t`. Measure times from a nearer "
                 "origin, or use float64."
             )
 
     def settle(self) -> None:
         """Take all rows apart at once, which is faster than one by one."""
-        self._by_row = [x.unbind() if isinstance(x, Tensor) else x for x in self._by_row]
+        self._t, self._dt = tuple(self._t), tuple(self._dt)
 
     def context(self, row: int) -> Context:
-        (t, dt), u = self._by_row, None if self.inputs is None else self.inputs[..., row, :]
-        return Context(t=t[row], dt=dt[row], u=u)
+        u = None if self.inputs is None else self.inputs[..., row, :]
+        return Context(t=self._t[row], dt=self._dt[row], u=u)
 
     def first_forecast(self) -> Context:
         """The context in which the dynamics can be tried out."""
@@ -106,6 +104,10 @@ class Timeline:
         only = self.context(0)
         u = None if only["u"] is None else only["u"].nan_to_num()
         return Context(t=only["t"] + 1, dt=torch.ones_like(only["dt"]), u=u)
+
+
+def _rows_first(x: Tensor) -> Tensor | tuple[Tensor, ...]:
+    return x if x.ndim == 1 else x.movedim(-1, 0)[..., None]
 
 
 def _regular(
